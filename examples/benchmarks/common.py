@@ -1,0 +1,81 @@
+"""Timers and workloads that the benchmarks share."""
+
+import ctypes
+import gc
+import re
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+import torchgfl
+
+
+class Workload(NamedTuple):
+    shape: tuple[int, int, int]  # batch, n, p
+    steps: int  # true change-points an item, under unit noise
+    dtype: torch.dtype
+    lam: float
+    weights: str
+
+    def signal(self) -> Tensor:
+        return steps(*self.shape, self.steps).to(self.dtype)
+
+    def prox(self, y: Tensor) -> Tensor:
+        return torchgfl.prox(y, self.lam, weights=self.weights)
+
+
+WORKLOADS = {
+    "layer": Workload((1024, 512, 32), 8, torch.float32, 6.0, "position"),
+    "layer-dense": Workload((1024, 512, 32), 0, torch.float32, 8.0, "uniform"),
+    "long": Workload((1, 2**20, 10), 100, torch.float64, 10.0, "position"),
+    "wide": Workload((1, 1000, 2**14), 10, torch.float64, 200.0, "position"),
+    "dense": Workload((1, 2**19, 10), 0, torch.float64, 3.0, "uniform"),
+    "scalar": Workload((1, 2**23, 1), 1000, torch.float64, 30.0, "uniform"),
+}
+
+
+def steps(batch: int, n: int, p: int, k: int) -> Tensor:
+    make = torchgfl.datasets.piecewise_constant
+    return torch.stack([make(n, p, k, seed=seed, dtype=torch.float64)[0] for seed in range(batch)])
+
+
+def best_time(call: Callable[[], object], runs: int = 5, warm_up: bool = True) -> float:
+    """The shortest of several runs, in seconds."""
+    if warm_up:
+        call()
+    shortest = float("inf")
+    for _ in range(runs):
+        began = time.perf_counter()
+        call()
+        shortest = min(shortest, time.perf_counter() - began)
+    return shortest
+
+
+def peak_memory(call: Callable[[], object]) -> int:
+    """How far a call raises the resident memory, in bytes. Linux with glibc only."""
+
+    def read(field: str) -> int:
+        return 1024 * int(
+            re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0]
+        )
+
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)  # or freed memory would be reused unseen
+    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    before = read("VmRSS")
+    call()
+    return read("VmHWM") - before
+
+
+def print_row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def print_header(*cells: str) -> None:
+    print()
+    print_row(*cells)
+    print("|" + "---|" * len(cells))

@@ -1,0 +1,241 @@
+"""Derivative rules, by implicit differentiation on the support. docs/algorithm.md derives them.
+
+A registered operator alone has no forward mode, and a Function alone cannot be compiled or
+exported. So the Functions here wrap the operators, and the solve operator shares their backward.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from . import _ops
+from ._edges import differences, edge_weights, finite_part, spread, without_padding
+
+DEFAULT_MAX_ITER = 200
+
+Maybe = Tensor | None
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The solve operator's arguments that are not tensors."""
+
+    by_position: bool
+    tol: float
+    max_iter: int
+    method: str
+    backend: str
+
+
+def solve(
+    y: Tensor, lam: Tensor, weights: Maybe, masses: Maybe, lengths: Maybe, warm: Maybe,
+    by_position: bool, tol: float, max_iter: int, method: str, backend: str, keep_state: bool,
+) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
+    """The solve operator, differentiable in every mode."""
+    tensors = (y, lam, weights, masses, lengths, warm)
+    options = (by_position, tol, max_iter, method, backend)
+    if _may_be_differentiated(tensors):
+        return _Solve.apply(*tensors, Settings(*options))
+    return _ops.solve(*tensors, *options, keep_state)
+
+
+def _may_be_differentiated(tensors: tuple[Maybe, ...]) -> bool:
+    return (
+        (torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors))
+        or forward_ad._current_level >= 0
+        or torch._C._are_functorch_transforms_active()
+    )
+
+
+class _Point(NamedTuple):
+    """A solved problem: where derivatives are taken."""
+
+    y: Tensor
+    lam: Tensor
+    weights: Maybe
+    masses: Maybe
+    lengths: Maybe
+    state: Tensor
+    u: Maybe  # kept only with masses, so that the output may otherwise be changed in place
+    settings: Settings
+
+    def product(self, g: Tensor, t: Maybe, with_edges: bool) -> tuple[Tensor, Tensor]:
+        g = g.to(self.y.dtype)
+        return _Product.apply(*self[:6], g, t, with_edges, self.settings)
+
+    def solved_again(self, dtype: torch.dtype) -> "_Point":
+        """The same point with u, in another type. The warm start makes this cheap."""
+        y, warm = self.y.to(dtype), self.state if self.state.shape[1] else None
+        settings = replace(self.settings, method="auto")
+        u, state, _ = _Solve.apply(y, *self[1:5], warm, settings)
+        return self._replace(y=y, state=state, u=u, settings=settings)
+
+    def finite_weights(self) -> Tensor:
+        """An infinite weight never carries a jump, and must not turn 0 into NaN."""
+        w = edge_weights(self.y, self.weights, self.settings.by_position, self.lengths)
+        return w if self.weights is None else finite_part(w)
+
+    def residual(self) -> Tensor:
+        assert self.u is not None
+        return without_padding(self.y - self.u, self.lengths)
+
+    def weighted(self, x: Tensor) -> Tensor:
+        if self.masses is None:
+            return x
+        return (without_padding(self.masses, self.lengths)[..., None] * x).to(x.dtype)
+
+    def pull_back(self, x: Tensor, s: Tensor, needs: tuple[bool, ...]) -> list[Maybe]:
+        """The gradients of y, lam, weights and masses, from a product (x, s)."""
+        return [
+            self.weighted(x) if needs[0] else None,
+            (s * self.finite_weights()).sum(1) if needs[1] else None,
+            s * finite_part(self.lam)[:, None] if needs[2] else None,
+            (self.residual() * x).sum(2, dtype=torch.float64) if needs[3] else None,
+        ]
+
+    def push_forward(self, dy: Maybe, dlam: Maybe, dw: Maybe, dm: Maybe) -> tuple[Tensor, Maybe]:
+        """The tangents of u and of l = lam * w."""
+        g = torch.zeros_like(self.y) if dy is None else self.weighted(dy.to(self.y.dtype))
+        if dm is not None:
+            g = g + self.residual() * dm[..., None]
+        dl = None if dlam is None else dlam[:, None] * self.finite_weights()
+        if dw is not None:
+            dl = dw * finite_part(self.lam)[:, None] + (0.0 if dl is None else dl)
+        return self.product(g, dl, False)[0], dl
+
+
+def _save(ctx: Any, settings: Settings, *tensors: Maybe) -> None:
+    ctx.settings = settings
+    ctx.set_materialize_grads(False)
+    ctx.save_for_backward(*tensors)
+    ctx.save_for_forward(*tensors)
+
+
+class _Solve(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(*inputs: Any) -> Any:
+        s = inputs[6]
+        return _ops.solve(*inputs[:6], s.by_position, s.tol, s.max_iter, s.method, s.backend, True)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        u, state, report = output
+        ctx.mark_non_differentiable(state, report)
+        _save(ctx, inputs[6], *inputs[:5], state, None if inputs[3] is None else u)
+
+    @staticmethod
+    def backward(ctx: Any, g: Maybe, *_: Any) -> Any:
+        needs = ctx.needs_input_grad
+        if g is None:
+            return (None,) * len(needs)
+        point = _Point(*ctx.saved_tensors, ctx.settings)  # type: ignore[call-arg]
+        if point.state.shape[1] != point.y.shape[1]:  # a program traced without gradients
+            point = point.solved_again(point.y.dtype)
+        x, s = point.product(g, None, needs[1] or needs[2])
+        return (*point.pull_back(x, s, needs), *(None,) * (len(needs) - 4))
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Maybe) -> Any:
+        point = _Point(*ctx.saved_tensors, ctx.settings)  # type: ignore[call-arg]
+        return point.push_forward(*tangents[:4])[0], None, None
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(2, keepdim=True)
+
+
+class _Jumps(NamedTuple):
+    """The geometry of the jumps of u, a row per edge and zero off the support."""
+
+    e: Tensor  # unit vectors
+    inverse_norm: Tensor
+    stiffness: Tensor  # l / |jump|, which is 1 / z
+
+    @classmethod
+    def at(cls, point: _Point) -> "_Jumps":
+        assert point.u is not None
+        jump = differences(point.u) * point.state[:, :1, None]  # in the solver's scale
+        on_support = (point.state[:, 1:, None] > 0) & (_dot(jump, jump) > 0)
+        inverse_norm = torch.where(on_support, _dot(jump, jump), 1.0).rsqrt() * on_support
+        e, inverse_norm = jump * inverse_norm, inverse_norm * point.state[:, :1, None]
+        limits = finite_part(point.lam)[:, None] * point.finite_weights()
+        return cls(e, inverse_norm, limits[..., None] * inverse_norm)
+
+    def split(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """D x, as its length along e and its part across e."""
+        along = _dot(self.e, differences(x))
+        return along, differences(x) - along * self.e
+
+
+class _Product(torch.autograd.Function):
+    """(x, s) from (g, t) at a point. Its own derivatives are the prox's second derivatives.
+
+    They divide by the size of small jumps, so they are always worked out in float64.
+    """
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(*inputs: Any) -> Any:
+        y, _, _, masses, lengths, state, g, t, with_edges, settings = inputs
+        return _ops.jacobian_product(y, masses, lengths, state, g, t, with_edges, settings.backend)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.with_edges = inputs[8]
+        _save(ctx, inputs[9], *inputs[:8])
+
+    @staticmethod
+    def backward(ctx: Any, h: Maybe, r: Maybe) -> Any:
+        *saved, g, t = ctx.saved_tensors
+        point, needs = _Point(*saved, None, ctx.settings), ctx.needs_input_grad  # type: ignore[call-arg]
+        h, r = torch.zeros_like(g) if h is None else h, r if ctx.with_edges else None
+        if any(needs[:4]):
+            point = point.solved_again(torch.float64)
+        x2, s2 = point.product(h, r, needs[7])
+        grads: list[Maybe] = [None] * 4
+        if any(needs[:4]):
+            x, jumps = point.product(g, t, False)[0], _Jumps.at(point)
+            (a, a_across), (b, b_across) = jumps.split(x), jumps.split(x2)
+            twist = _dot(a_across, b_across)
+            force = jumps.stiffness * (twist * jumps.e + a * b_across + b * a_across)
+            force = force if r is None else force - r[..., None] * a_across
+            force = force if t is None else force - t[..., None] * b_across
+            x3, s3 = point.product(spread(force * jumps.inverse_norm), None, True)
+            grads = point.pull_back(x3, s3 - (twist * jumps.inverse_norm)[..., 0], needs)
+            if grads[3] is not None:
+                grads[3] = grads[3] - (x * x2).sum(2)
+        return (*grads, None, None, x2 if needs[6] else None, s2 if needs[7] else None, None, None)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Maybe) -> Any:
+        *saved, g, t = ctx.saved_tensors
+        point = _Point(*saved, None, ctx.settings).solved_again(torch.float64)  # type: ignore[call-arg]
+        dm, dg, dt = tangents[3], tangents[6], tangents[7]
+        x, jumps = point.product(g, t, False)[0], _Jumps.at(point)
+        du, dl = point.push_forward(*tangents[:4])
+        (a, a_across), (growth, turn) = jumps.split(x), jumps.split(du)
+        de = turn * jumps.inverse_norm
+        force = growth * jumps.inverse_norm * a_across + a * de + _dot(de, a_across) * jumps.e
+        force = force * jumps.stiffness
+        if dl is not None:
+            force = force - dl[..., None] * jumps.inverse_norm * a_across
+        rhs = spread(force if t is None else force - t[..., None] * de)
+        rhs = rhs if dg is None else rhs + dg
+        rhs = rhs if dm is None else rhs - dm[..., None] * x
+        dx, ds = point.product(rhs, dt, ctx.with_edges)
+        return dx.to(g.dtype), ds - _dot(de, a_across)[..., 0] if ctx.with_edges else ds
+
+
+def _setup_operator(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+    _Solve.setup_context(ctx, (*inputs[:6], Settings(*inputs[6:11])), output)
+
+
+torch.library.register_autograd(
+    _ops.solve, _Solve.backward, setup_context=_setup_operator, lib=_ops.library
+)

@@ -1,0 +1,105 @@
+"""The CPU back end: numba kernels, threaded over the batch. `_ops` describes the two entries."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import bcd
+from .item import Batch
+from .jacobian import Product, multiply_items
+from .memory import compact, integers, matrices, new_output, table, zeros
+from .solver import Task, solve_items
+from .threads import Chunks, share
+from .workspace import capacity_for, make_space
+
+_UNIT = np.ones(1)
+
+
+def solve(
+    y: Tensor, lam: Tensor, weights: Tensor | None, masses: Tensor | None, lengths: Tensor | None,
+    warm: Tensor | None, by_position: bool, tol: float, max_iter: int, method: str,
+    keep_state: bool,
+) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
+    """Return u, the state and the report."""
+    count, n, _ = y.shape
+    u, y = new_output(y), compact(y)
+    state, state_array = zeros(count, n if keep_state else 0)
+    report, report_array = zeros(count, 4)
+    batch = Batch(
+        matrices(y), table(lam), table(weights), by_position, table(masses), integers(lengths)
+    )
+    task = Task(tol, max_iter, table(warm), matrices(u), state_array, report_array)
+    if method == "bcd":
+        found, rounds = _run_bcd(y.numpy(force=True), batch, count, tol, max_iter)
+        _run(solve_items, batch, task._replace(warm=found, max_iter=0), count)
+        report_array[:, 2] = rounds
+    else:
+        _run(solve_items, batch, task, count)
+    return u, state, report
+
+
+def multiply(
+    y: Tensor, masses: Tensor | None, lengths: Tensor | None, state: Tensor, g: Tensor,
+    t: Tensor | None, with_edges: bool,
+) -> tuple[Tensor, Tensor, bool]:  # fmt: skip
+    """Return x, s, and whether the linear solver missed its tolerance on some item."""
+    count, n, _ = y.shape
+    x, y, g = new_output(y), compact(y), compact(g)
+    s, s_array = zeros(count, max(n - 1, 0) if with_edges else 0)
+    batch = Batch(matrices(y), _UNIT, table(None), False, table(masses), integers(lengths))
+    stalled = np.zeros(count, bool)
+    product = Product(table(state), matrices(g), table(t), matrices(x), s_array, stalled)
+    _run(multiply_items, batch, product, count)
+    return x, s, bool(stalled.any())
+
+
+def _run(kernel: Callable[..., int], batch: Batch, job: Any, count: int) -> None:
+    n, p = batch.y.n, batch.y.p
+    with_blocks = kernel is solve_items
+
+    def work(chunks: Chunks) -> None:
+        # Most solutions have few segments, so start small and grow if an item asks for it.
+        capacity = capacity_for(n, p, max(n * p * batch.y.itemsize // 4, 1 << 22))
+        space = make_space(n, p, capacity, with_blocks)
+        for first, last in chunks:
+            while (first := kernel(batch, job, space, first, last)) < last:
+                space = make_space(n, p, min(16 * space.capacity, n), with_blocks)
+
+    share(work, count, count * n * p, torch.get_num_threads())
+
+
+def _run_bcd(
+    y: np.ndarray, batch: Batch, count: int, tol: float, max_iter: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Find each item's z by Algorithm 1. Bad items are left for the main kernel to report."""
+    found, rounds = np.zeros((count, batch.y.n)), np.zeros(count)
+
+    def solve_item(b: int) -> None:
+        n = batch.lengths[b] if batch.lengths.size else batch.y.n
+        if not 1 < n <= batch.y.n or not y.size:
+            return
+        signal, lam = y[b % len(y), :n].astype(np.float64), batch.lam[b % len(batch.lam)]
+        t = np.arange(1.0, n)
+        w = np.sqrt(t * (n - t) / n) if batch.by_position else np.ones(n - 1)
+        w = batch.weights[b % len(batch.weights), : n - 1] if batch.weights.size else w
+        m = batch.masses[b % len(batch.masses), :n] if batch.masses.size else np.ones(n)
+        largest = np.abs(signal).max()
+        if 0 < largest < np.inf and lam >= 0 and (w >= 0).all() and ((m > 0) & (m < np.inf)).all():
+            unit = 2.0 ** (math.frexp(m[n // 2])[1] - 1)  # z is in the main kernel's unit of mass
+            with np.errstate(invalid="ignore", over="ignore"):
+                limits = np.where((w > 0) & (w < np.inf), w * (lam / largest / unit), w)
+            found[b, 1:n], rounds[b] = bcd.find_support(
+                signal / largest, limits, m / unit, tol, max_iter
+            )
+
+    def work(chunks: Chunks) -> None:
+        for first, last in chunks:
+            for b in range(first, last):
+                solve_item(b)
+
+    share(work, count, 64 * count * batch.y.n * batch.y.p, torch.get_num_threads())
+    return found, rounds

@@ -1,0 +1,89 @@
+"""Summaries of blocks of rows, which spare most later reads of the signal."""
+
+import math
+from typing import NamedTuple
+
+from .item import Item, mass_at, squared_limit
+from .jit import inline, step
+from .lanes import Pointer, Rows, total, zeros
+
+
+class Blocks(NamedTuple):
+    """Block q holds the rows from q << shift up to the next block's."""
+
+    shift: int
+    sums: Rows  # (blocks, p): the sum of m y
+    mass: Pointer  # (blocks,)
+    reach: Pointer  # (blocks,): the prefix sums' largest distance from their chord
+    least: Pointer  # (blocks,): the smallest l at an edge after one of the block's rows
+    energy: Pointer  # (blocks,): the sum of m |y|^2
+
+
+@inline
+def count_blocks(n: int, shift: int) -> int:
+    return ((n - 1) >> shift) + 1
+
+
+@step
+def summarise(item: Item, blocks: Blocks, norms: Rows, first: int, last: int) -> None:
+    """Fill blocks first to last - 1. `norms` is scratch, one group of lanes per row of a block."""
+    for q in range(first, last):
+        lo = q << blocks.shift
+        hi = min(lo + (1 << blocks.shift), item.n)
+        mass = 0.0
+        for i in range(lo, hi):
+            mass += mass_at(item, i)
+            norms[i - lo, 0] = zeros()
+        energy = zeros()
+        for c in range(item.groups):
+            centre, block_sum = item.centre[0, c], zeros()
+            for i in range(lo, hi):
+                y = item.y[i, c] * item.scale - centre
+                weighted = y * mass_at(item, i)
+                block_sum += weighted
+                energy += weighted * y
+            blocks.sums[q, c] = block_sum
+            mean, bridge = block_sum * (1.0 / mass), zeros()
+            for i in range(lo, hi - 1):
+                bridge += (item.y[i, c] * item.scale - centre - mean) * mass_at(item, i)
+                norms[i - lo, 0] += bridge * bridge
+        reach = 0.0
+        for i in range(hi - lo - 1):
+            reach = max(reach, total(norms[i, 0]))
+        blocks.mass[q], blocks.energy[q] = mass, total(energy)
+        blocks.reach[q] = math.sqrt(reach)
+        blocks.least[q] = _least_limit(item, lo + 1, min(hi, item.n - 1))
+
+
+@inline
+def _least_limit(item: Item, first: int, last: int) -> float:
+    if first > last:
+        return math.inf
+    least = min(squared_limit(item, first), squared_limit(item, last))
+    if item.has_weights:  # the named weights are concave, so their ends are enough
+        for t in range(first + 1, last):
+            least = min(least, squared_limit(item, t))
+    return math.sqrt(least)
+
+
+@inline
+def whole_blocks(blocks: Blocks, lo: int, hi: int) -> tuple[int, int]:
+    """The rows of lo..hi - 1 that fill whole blocks, or (hi, hi) if none do."""
+    first, last = count_blocks(lo, blocks.shift) << blocks.shift, hi >> blocks.shift << blocks.shift
+    return (first, last) if first < last else (hi, hi)
+
+
+@inline
+def add_rows(item: Item, lo: int, hi: int, out: Rows, j: int) -> float:
+    """Add m y over rows lo..hi - 1 to row j of `out`, and return their mass."""
+    for c in range(item.groups):
+        centre, partial = item.centre[0, c], out[j, c]
+        for i in range(lo, hi):
+            partial += (item.y[i, c] * item.scale - centre) * mass_at(item, i)
+        out[j, c] = partial
+    if not item.has_masses:
+        return float(hi - lo)
+    mass = 0.0
+    for i in range(lo, hi):
+        mass += mass_at(item, i)
+    return mass

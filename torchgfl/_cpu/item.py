@@ -1,0 +1,144 @@
+"""One problem of a batch, as the kernels see it: centred, scaled and checked."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .jit import inline, step
+from .lanes import LANES, Pointer, Rows, Signal, floats_at, signal_at, singles_at
+
+EPS = 2.0**-52
+# Data outside this range are rescaled, which keeps every product below within float64.
+SMALLEST, LARGEST = 2.0**-40, 2.0**40
+# l is kept above 2^-150, far below the data's rounding, so free breaks need no code of their own.
+TINY_SQUARED = 2.0**-300
+
+
+class Matrices(NamedTuple):
+    """A contiguous (batch, n, p) array of float32 or float64, so one compilation serves both."""
+
+    address: int
+    stride: int  # bytes between items; 0 if they all share one matrix
+    n: int
+    p: int
+    itemsize: int
+
+
+class Batch(NamedTuple):
+    """The problems. An array of one row serves every item, and an empty one is the default."""
+
+    y: Matrices
+    lam: np.ndarray  # (batch,)
+    weights: np.ndarray  # (batch, n - 1)
+    by_position: bool  # which default the weights have: position or uniform
+    masses: np.ndarray  # (batch, n)
+    lengths: np.ndarray  # (batch,)
+
+
+class Item(NamedTuple):
+    """One problem. The solver works on `y * scale - centre`, with masses `m * mass_unit`."""
+
+    y: Signal
+    n: int
+    groups: int
+    centre: Rows  # one row
+    scale: float  # a power of two
+    lam: float  # in the solver's units
+    weights: Pointer
+    has_weights: bool
+    by_position: bool
+    m: Pointer
+    has_masses: bool
+    mass_unit: float  # a power of two
+
+
+@inline
+def address_of(matrices: Matrices, b: int, row: int) -> int:
+    return matrices.address + b * matrices.stride + row * matrices.p * matrices.itemsize
+
+
+@inline
+def signal_of(matrices: Matrices, b: int) -> Signal:
+    return signal_at(address_of(matrices, b, 0), matrices.p, matrices.itemsize)
+
+
+@inline
+def row_of(array: np.ndarray, b: int) -> Pointer:
+    """Item b's row of a float64 array that may hold one row for all."""
+    offset = b * array.strides[0] if array.shape[0] > 1 else 0
+    return floats_at(np.int64(array.ctypes.data) + offset)
+
+
+@inline
+def length_of(batch: Batch, b: int) -> int:
+    return batch.lengths[b] if batch.lengths.size else batch.y.n
+
+
+@inline
+def value_at(matrices: Matrices, address: int, offset: int) -> float:
+    if matrices.itemsize == 4:
+        return np.float64(singles_at(address)[offset])
+    return floats_at(address)[offset]
+
+
+@step
+def unit_for(magnitude: float) -> float:
+    """The power of two that brings a magnitude into [1, 2). Scaling by it is exact."""
+    return math.ldexp(1.0, max(-1020, min(1020, 1 - math.frexp(magnitude)[1])))
+
+
+@step
+def largest_value(batch: Batch, b: int) -> float:
+    """The largest absolute value of an item, or NaN if one is not finite."""
+    address, largest = address_of(batch.y, b, 0), 0.0
+    for i in range(length_of(batch, b) * batch.y.p):
+        value = abs(value_at(batch.y, address, i))
+        if not value < math.inf:
+            return math.nan
+        largest = max(largest, value)
+    return largest
+
+
+@step
+def load_item(batch: Batch, b: int, scale: float, centre: Rows) -> Item:
+    """Item b, centred on one of its rows so that an offset costs no digits."""
+    y, n, groups = signal_of(batch.y, b), length_of(batch, b), (batch.y.p + LANES - 1) // LANES
+    for c in range(groups):
+        centre[0, c] = y[n // 2, c] * scale
+    m, has_masses = row_of(batch.masses, b), batch.masses.size > 0
+    mass_unit = unit_for(m[n // 2]) if has_masses else 1.0
+    lam = row_of(batch.lam, b)[0] * scale * mass_unit
+    weights, has_weights = row_of(batch.weights, b), batch.weights.size > 0
+    return Item(
+        y, n, groups, centre, scale, lam, weights, has_weights, batch.by_position,
+        m, has_masses, mass_unit,
+    )  # fmt: skip
+
+
+@inline
+def mass_at(item: Item, i: int) -> float:
+    return item.m[i] * item.mass_unit if item.has_masses else 1.0
+
+
+@inline
+def squared_limit(item: Item, t: int) -> float:
+    """The square of l = lam * w at the edge between rows t - 1 and t."""
+    if item.has_weights:
+        w = item.weights[t - 1]
+        # A weight of 0 or inf holds whatever lam is.
+        limit = w * item.lam if 0.0 < w < math.inf else w
+        return limit * limit
+    if item.by_position:
+        return (item.lam * item.lam / item.n) * (float(t) * float(item.n - t))
+    return item.lam * item.lam
+
+
+@step
+def fill_rows(matrices: Matrices, b: int, lo: int, hi: int, value: float) -> None:
+    address = address_of(matrices, b, 0)
+    for i in range(lo * matrices.p, hi * matrices.p):
+        if matrices.itemsize == 4:
+            singles_at(address)[i] = value
+        else:
+            floats_at(address)[i] = value

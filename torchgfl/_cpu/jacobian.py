@@ -1,0 +1,169 @@
+"""The Jacobian product, which is symmetric and so serves reverse and forward mode alike.
+
+It maps a signal g and a number t per edge to x = J (g - D'(e t)) and s = -e . D x, where e holds
+the unit jumps.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .blocks import add_rows
+from .chain import Chain, back_substitute, fitted, solve_hessian, update_dual
+from .item import (
+    Batch,
+    Item,
+    Matrices,
+    fill_rows,
+    length_of,
+    load_item,
+    row_of,
+    signal_of,
+    unit_for,
+)
+from .jit import ZERO, entry, inline, step
+from .lanes import Pointer, Signal, total, zeros
+from .solver import repeat_row
+from .workspace import Space, carve
+
+
+class Product(NamedTuple):
+    """The arguments and results of a batch of products. Arrays of one row serve every item."""
+
+    state: np.ndarray  # (batch, n), from the forward pass
+    g: Matrices
+    t: np.ndarray  # (batch, n - 1) or empty
+    x: Matrices
+    s: np.ndarray  # (batch, n - 1), zeroed, or empty
+    stalled: np.ndarray  # (batch,), zeroed: where conjugate gradients missed their tolerance
+
+
+@entry
+def multiply_items(batch: Batch, product: Product, space: Space, first: int, last: int) -> int:
+    """Do items first..last - 1. Returns `last`, or the first item that needs more room."""
+    chain, _, scan = carve(space)
+    tolerance = 1e-13 if batch.y.itemsize == 8 else 1e-8
+    for b in range(first, last):
+        n, state = length_of(batch, b), row_of(product.state, b)
+        n = n if 0 <= n <= batch.y.n else batch.y.n  # such an item failed, and is all NaN
+        fill_rows(product.x, b, n, batch.y.n, 0.0)
+        if n == 0:
+            continue
+        item = load_item(batch, b, state[0], scan.centre)
+        k = _load_support(chain, state, n)
+        if k < 0:
+            return b
+        _find_unit_jumps(item, chain, k)
+        largest = _average(item, chain, k, signal_of(product.g, b), product.t, b)
+        if math.isnan(state[0]) or math.isnan(largest):
+            fill_rows(product.x, b, ZERO, n, math.nan)
+            for i in range(n - 1 if product.s.size else 0):
+                row_of(product.s, b)[i] = math.nan
+            continue
+        product.stalled[b] = not _turn_jumps(chain, k, unit_for(largest), tolerance)
+        _write_product(item, chain, k, signal_of(product.x, b), product.s, b)
+    return last
+
+
+@inline
+def _load_support(chain: Chain, state: Pointer, n: int) -> int:
+    """Make the support the working set. Returns its size, or -1 if it does not fit."""
+    k = ZERO
+    chain.start[0] = 0
+    for t in range(1, n):
+        if k == chain.capacity:
+            return -1
+        chain.start[k + 1], chain.z[k] = t, state[t]  # always stored, to spare a branch
+        k += state[t] != 0.0
+    chain.start[k + 1] = n
+    return k if k < chain.capacity else -1
+
+
+@step
+def _find_unit_jumps(item: Item, chain: Chain, k: int) -> None:
+    """Set V to the unit jumps. They come from y and z, since u may have rounded them away."""
+    V, used = chain.V, chain.size
+    for j in range(k + 1):
+        for c in range(item.groups):
+            chain.a[j, c] = zeros()
+        r = chain.r[j] = 1.0 / add_rows(item, chain.start[j], chain.start[j + 1], chain.a, j)
+        for c in range(item.groups):
+            chain.a[j, c] = chain.a[j, c] * r
+        used[j], chain.z[j] = chain.z[j], abs(chain.z[j])
+    update_dual(chain, k)
+    after = 0.0
+    for j in range(k - 1, -1, -1):
+        unit = 1.0 / math.sqrt(chain.square[j]) if used[j] > 0.0 and chain.square[j] > 0.0 else 0.0
+        for c in range(item.groups):
+            V[j, c] = V[j, c] * unit
+        chain.square[j], chain.overlap[j] = 1.0 if unit else 0.0, chain.overlap[j] * unit * after
+        after = unit
+    for c in range(item.groups):
+        V[-1, c] = zeros()
+
+
+@step
+def _average(item: Item, chain: Chain, k: int, g: Signal, t: np.ndarray, b: int) -> float:
+    """Set a to the segment sums of g - D'(e t), over their masses.
+
+    Returns the largest entry's size, or NaN if one is not finite.
+    """
+    a, largest, before = chain.a, 0.0, 0.0
+    for j in range(k + 1):
+        after = row_of(t, b)[chain.start[j + 1] - 1] if t.size and j < k else 0.0
+        for c in range(item.groups):
+            a[j, c] = chain.V[j, c] * after - chain.V[j - 1, c] * before
+        # A few rows at a time, so that wide rows are read as a few steady streams.
+        for lo in range(chain.start[j], chain.start[j + 1], 8):
+            for c in range(item.groups):
+                partial = a[j, c]
+                for i in range(lo, min(lo + 8, chain.start[j + 1])):
+                    partial += g[i, c]
+                a[j, c] = partial
+        sizes = zeros()
+        for c in range(item.groups):
+            a[j, c] = a[j, c] * (chain.r[j] * item.mass_unit)
+            sizes += abs(a[j, c])
+        if not total(sizes) < math.inf:
+            return math.nan
+        largest, before = max(largest, total(sizes)), after
+    return largest
+
+
+@step
+def _turn_jumps(chain: Chain, k: int, unit: float, tolerance: float) -> bool:
+    """Set W to X = M (D a - diag(s) V), with the s that makes each X_j orthogonal to V_j."""
+    a, V, W = chain.a, chain.V, chain.W
+    for j in range(k):
+        chain.s[j] = 0.0
+    reached = True
+    for attempt in range(2):
+        for c in range(chain.groups):
+            W[-1, c] = W[k, c] = zeros()
+        e = 0.0
+        for j in range(k):
+            s = chain.s[j] / unit
+            for c in range(chain.groups):
+                W[j, c] = a[j + 1, c] - a[j, c] - V[j, c] * s + W[j - 1, c] * e
+            e = chain.e[j]
+        back_substitute(chain, k)
+        if attempt == 0:
+            for j in range(k):
+                chain.residual[j] = chain.product[j] * unit
+            reached = solve_hessian(chain, k, tolerance, 4 * k + 100)
+    return reached
+
+
+@step
+def _write_product(item: Item, chain: Chain, k: int, x: Signal, s: np.ndarray, b: int) -> None:
+    a, row = chain.a, item.centre
+    for j in range(k + 1):
+        along = zeros()
+        for c in range(item.groups):
+            value = fitted(chain, a, chain.W, j, c)
+            along += (row[0, c] - value) * chain.V[j - 1, c]
+            row[0, c] = value
+        if j > 0 and s.size:
+            row_of(s, b)[chain.start[j] - 1] = total(along)
+        repeat_row(row, item.groups, x, chain.start[j], chain.start[j + 1])

@@ -1,0 +1,175 @@
+"""Growing the working set: find the edges that break |V| <= l, and cut the segments there."""
+
+import math
+
+from .blocks import Blocks, add_rows, count_blocks, whole_blocks
+from .chain import Chain, fitted, move_edge, move_segment
+from .item import EPS, TINY_SQUARED, Item, mass_at, squared_limit
+from .jit import ZERO, inline, step
+from .lanes import total, zeros
+from .workspace import Scan
+
+
+@step
+def find_violators(
+    item: Item, blocks: Blocks, chain: Chain, scan: Scan, k: int, tol: float, flood: bool
+) -> tuple[int, float]:
+    """List in `scan.found` each segment's worst violator or, to `flood` it, all of its edges.
+
+    Returns how many there are, which may be more than fit, and the worst relative violation.
+    """
+    count, worst = ZERO, 1.0
+    for j in range(k + 1):
+        lo, hi = chain.start[j], chain.start[j + 1]
+        if hi - lo == 1:
+            continue
+        ends = (chain.limit[j - 1] if j > 0 else 0.0) + (chain.limit[j] if j < k else 0.0)
+        rounding = 8.0 * EPS * (ends + chain.size[j] / chain.r[j])
+        for c in range(item.groups):
+            scan.level[0, c] = fitted(chain, chain.a, chain.V, j, c)
+            scan.walk[lo >> blocks.shift, c] = chain.V[j - 1, c]
+        ratio, where = _worst_edge(item, blocks, scan, lo, hi, rounding)
+        worst = max(worst, ratio)
+        if ratio > 1.0 + tol:
+            for t in range(lo + 1 if flood else where, hi if flood else where + 1):
+                count = propose(item, chain, scan, count, t)
+    return count, worst - 1.0
+
+
+@step
+def seed_edges(item: Item, blocks: Blocks, chain: Chain, scan: Scan) -> int:
+    """List a grid of edges in the blocks that wander further than l, and return their number.
+
+    Such blocks hold change-points anyway, so this skips the rounds that would halve down to them.
+    """
+    count, size = ZERO, 1 << blocks.shift
+    for q in range(count_blocks(item.n, blocks.shift)):
+        if blocks.reach[q] > blocks.least[q] and not item.has_weights:
+            # Noise wanders as the square root of the rows it has.
+            stride = 1 + int(size / 8 * (blocks.least[q] / blocks.reach[q]) ** 2)
+            for t in range(q * size + 1, min(q * size + size + 1, item.n), stride):
+                count = propose(item, chain, scan, count, t)
+    return count
+
+
+@inline
+def propose(item: Item, chain: Chain, scan: Scan, count: int, t: int) -> int:
+    if count < chain.capacity:
+        scan.found[count] = t
+    return count + (squared_limit(item, t) < math.inf)
+
+
+@inline
+def _worst_edge(
+    item: Item, blocks: Blocks, scan: Scan, lo: int, hi: int, rounding: float
+) -> tuple[float, int]:
+    """The largest |V| / l inside a segment, if it is above 1, and its position."""
+    first, last = whole_blocks(blocks, lo, hi)
+    best, where, reached, row = 1.0, 0, 1.0, lo
+    while row < hi - 1:
+        q = row >> blocks.shift
+        end = min((q + 1) << blocks.shift, hi - 1)
+        if row == first:
+            reached = _walk_blocks(item, blocks, scan, first, last, hi, rounding)
+        # V is its chord plus at most `reach`, so most blocks cannot matter, and stay unread.
+        if first <= row < last:
+            highest = max(scan.walk_norm[q], scan.walk_norm[q + 1]) + blocks.reach[q]
+            if highest < max(best, reached) * blocks.least[q]:
+                row = end
+                continue
+        _read_rows(item, scan, q, row, end)
+        for t in range(row + 1, end + 1):
+            square, bound = total(scan.norms[t - row - 1, 0]), squared_limit(item, t)
+            if square > best * best * bound:
+                ratio = (math.sqrt(square) - rounding) / math.sqrt(max(bound, TINY_SQUARED))
+                if ratio > best:
+                    best, where = ratio, t
+        row = end
+    return best, where
+
+
+@inline
+def _read_rows(item: Item, scan: Scan, q: int, lo: int, hi: int) -> None:
+    """Carry V from `walk[q]` over rows lo..hi - 1 into `walk[q + 1]`, leaving |V|^2 in `norms`."""
+    for i in range(hi - lo):
+        scan.norms[i, 0] = zeros()
+    for c in range(item.groups):
+        centre, u, v = item.centre[0, c], scan.level[0, c], scan.walk[q, c]
+        for i in range(lo, hi):
+            v += (u - (item.y[i, c] * item.scale - centre)) * mass_at(item, i)
+            scan.norms[i - lo, 0] += v * v
+        scan.walk[q + 1, c] = v
+
+
+@inline
+def _walk_blocks(
+    item: Item, blocks: Blocks, scan: Scan, first: int, last: int, hi: int, rounding: float
+) -> float:
+    """Find V at the ends of the whole blocks. Returns a ratio |V| / l that one of them reaches."""
+    walk, reached = scan.walk, 1.0
+    squares = zeros()
+    for c in range(item.groups):
+        squares += walk[first >> blocks.shift, c] * walk[first >> blocks.shift, c]
+    scan.walk_norm[first >> blocks.shift] = math.sqrt(total(squares))
+    for q in range(first >> blocks.shift, last >> blocks.shift):
+        squares, mass = zeros(), blocks.mass[q]
+        for c in range(item.groups):
+            v = walk[q, c] + (scan.level[0, c] * mass - blocks.sums[q, c])
+            walk[q + 1, c] = v
+            squares += v * v
+        square = total(squares)
+        scan.walk_norm[q + 1] = math.sqrt(square)
+        t = (q + 1) << blocks.shift
+        if t < hi and square > reached * reached * squared_limit(item, t):
+            limit = math.sqrt(max(squared_limit(item, t), TINY_SQUARED))
+            reached = max(reached, (scan.walk_norm[q + 1] - 2.0 * rounding) / limit)
+    return reached
+
+
+@step
+def measure_segment(item: Item, blocks: Blocks, chain: Chain, j: int, lo: int, hi: int) -> None:
+    """Make rows lo..hi - 1 segment j. Summing afresh keeps the digits that prefix sums lose."""
+    a = chain.a
+    first, last = whole_blocks(blocks, lo, hi)
+    for c in range(item.groups):
+        a[j, c] = zeros()
+    mass = add_rows(item, lo, first, a, j)
+    if first < last:
+        mass += add_rows(item, last, hi, a, j)
+        for q in range(first >> blocks.shift, last >> blocks.shift):
+            mass += blocks.mass[q]
+            for c in range(item.groups):
+                a[j, c] += blocks.sums[q, c]
+    r, squares = 1.0 / mass, zeros()
+    for c in range(item.groups):
+        a[j, c] = a[j, c] * r
+        squares += a[j, c] * a[j, c]
+    chain.r[j], chain.size[j] = r, math.sqrt(total(squares))
+
+
+@inline
+def set_edge(item: Item, chain: Chain, j: int, position: int, z: float) -> None:
+    chain.start[j + 1], chain.z[j] = position, z
+    chain.limit[j] = math.sqrt(max(squared_limit(item, position), TINY_SQUARED))
+
+
+@step
+def insert(item: Item, blocks: Blocks, chain: Chain, scan: Scan, k: int, count: int) -> None:
+    """Add the edges in `scan.found` with z = 0. Going from the right lets it work in place."""
+    j, hi = k, item.n
+    chain.start[k + count + 1] = hi
+    while count:
+        lo = chain.start[j]
+        if scan.found[count - 1] < lo:
+            move_segment(chain, j, j + count)
+        else:
+            while True:
+                cut = scan.found[count - 1] if count and scan.found[count - 1] > lo else lo
+                measure_segment(item, blocks, chain, j + count, cut, hi)
+                if cut == lo:
+                    break
+                count, hi = count - 1, cut
+                set_edge(item, chain, j + count, cut, 0.0)
+        if count:
+            move_edge(chain, j - 1, j - 1 + count)
+        j, hi = j - 1, lo

@@ -1,0 +1,178 @@
+"""The registered operators, with their shape and vmap rules, and the choice of back end.
+
+Every tensor has the batch first: y is (batch, n, p) in float32 or float64, and lam (batch,),
+weights (batch, n - 1) and masses (batch, n) are float64. Exported programs name these operators,
+so a schema may only gain trailing arguments with defaults.
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import _cpu
+from ._status import (
+    BAD_LAM,
+    BAD_LENGTHS,
+    BAD_MASSES,
+    BAD_WEIGHTS,
+    UNFINISHED,
+    ConvergenceWarning,
+)
+
+# torch.library.custom_op would import dynamo on the first call, which takes seconds.
+library = torch.library.Library("torchgfl", "DEF")
+library.define(
+    "solve(Tensor y, Tensor lam, Tensor? weights, Tensor? masses, Tensor? lengths, Tensor? warm,"
+    " bool by_position, float tol, int max_iter, str method, str backend, bool keep_state)"
+    " -> (Tensor, Tensor, Tensor)",
+    tags=(torch.Tag.pt2_compliant_tag,),
+)
+library.define(
+    "jacobian_product(Tensor y, Tensor? masses, Tensor? lengths, Tensor state, Tensor g,"
+    " Tensor? t, bool with_edges, str backend) -> (Tensor, Tensor)",
+    tags=(torch.Tag.pt2_compliant_tag,),
+)
+library.define(
+    "check(Tensor ones, Tensor? weights, Tensor? masses, Tensor? lengths, SymInt n) -> Tensor",
+    tags=(torch.Tag.pt2_compliant_tag,),
+)
+solve = torch.ops.torchgfl.solve.default
+jacobian_product = torch.ops.torchgfl.jacobian_product.default
+check = torch.ops.torchgfl.check.default
+
+
+def _solve(
+    y: Tensor, lam: Tensor, weights: Tensor | None, masses: Tensor | None, lengths: Tensor | None,
+    warm: Tensor | None, by_position: bool, tol: float, max_iter: int, method: str, backend: str,
+    keep_state: bool,
+) -> tuple[Tensor, ...]:  # fmt: skip
+    """Solve a batch. Returns u, the state (empty unless kept) and the report of `_status`."""
+    arguments = (y, lam, weights, masses, lengths, warm, by_position, tol, max_iter, method)
+    results = _cpu.solve(*_on_host(*arguments, keep_state))
+    report = results[2].numpy()
+    if report[:, 3].any():
+        status = report[:, 3]
+        if y.is_cpu and (status >= BAD_LAM).any():
+            b = int((status >= BAD_LAM).argmax())
+            raise _bad_value(int(status[b]), b, y.shape[1], lam, weights, masses, lengths)
+        if (late := status == UNFINISHED).any():
+            warn_unfinished(int(late.sum()), report[late, 0].max(), tol, max_iter)
+    return results if y.is_cpu else tuple(result.to(y.device) for result in results)
+
+
+def _jacobian_product(
+    y: Tensor, masses: Tensor | None, lengths: Tensor | None, state: Tensor, g: Tensor,
+    t: Tensor | None, with_edges: bool, backend: str,
+) -> tuple[Tensor, Tensor]:  # fmt: skip
+    """Return x = J (g - D'(e t)) and, if asked, s = -e . D x: see docs/algorithm.md."""
+    x, s, stalled = _cpu.multiply(*_on_host(y, masses, lengths, state, g, t, with_edges))
+    if stalled:
+        warnings.warn(
+            "torchgfl: a derivative did not reach full accuracy. Narrow the range of the weights "
+            "and sample weights.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return (x, s) if y.is_cpu else (x.to(y.device), s.to(y.device))
+
+
+def _check(
+    ones: Tensor, weights: Tensor | None, masses: Tensor | None, lengths: Tensor | None, n: int
+) -> Tensor:
+    """Return 1 per item. Bad values raise on the CPU, and give NaN elsewhere.
+
+    As an operator it can look at values under vmap and torch.compile, for the functions that are
+    written in torch operations.
+    """
+    rows = torch.arange(n, device=ones.device)
+    inside = rows < (n if lengths is None else lengths[:, None])
+    bad = {}
+    if lengths is not None:
+        bad[BAD_LENGTHS] = (lengths < 0) | (lengths > n)
+    if weights is not None:
+        bad[BAD_WEIGHTS] = (~(weights >= 0) & inside[..., 1:]).any(1)
+    if masses is not None:
+        bad[BAD_MASSES] = (~((masses > 0) & masses.isfinite()) & inside).any(1)
+    result = ones.clone(memory_format=torch.contiguous_format)
+    for status, items in bad.items():
+        if ones.is_cpu and items.any():
+            raise _bad_value(status, int(items.byte().argmax()), n, None, weights, masses, lengths)
+        result.masked_fill_(items, torch.nan)
+    return result
+
+
+def _on_host(*arguments: Any) -> Any:
+    if arguments[0].is_cpu:
+        return arguments
+    return [a.cpu() if isinstance(a, Tensor) else a for a in arguments]
+
+
+def _bad_value(status: int, b: int, n: int, lam: Any, w: Any, m: Any, lengths: Any) -> ValueError:
+    if status == BAD_LAM:
+        return ValueError(f"lam must be >= 0, got {lam[b].item()} for item {b}")
+    if status == BAD_LENGTHS:
+        return ValueError(f"lengths must be from 0 to {n}, got {lengths[b].item()} for item {b}")
+    name, wanted, row, good = "weights", ">= 0", w, lambda row: row >= 0
+    if status == BAD_MASSES:
+        name, wanted, row = "sample_weights", "positive and finite", m
+        good = lambda row: (row > 0) & row.isfinite()  # noqa: E731
+    i = int(good(row[b]).byte().argmin())
+    return ValueError(f"{name} must be {wanted}, got {row[b, i].item()} at index {i} of item {b}")
+
+
+def warn_unfinished(count: int, error: float, tol: float, max_iter: int) -> None:
+    warnings.warn(
+        f"torchgfl: {count} item(s) did not reach tol={tol:g} in max_iter={max_iter} iterations "
+        f"(worst KKT error {error:.2g}), so the best iterate is returned. Raise max_iter or tol.",
+        ConvergenceWarning,
+        stacklevel=2,
+    )
+
+
+def _solve_shapes(y: Tensor, *rest: Any) -> tuple[Tensor, ...]:
+    count, n, keep_state = y.shape[0], y.shape[1], rest[-1]
+    state = y.new_empty((count, n if keep_state else 0), dtype=torch.float64)
+    return y.new_empty(y.shape), state, state.new_empty((count, 4))
+
+
+def _product_shapes(y: Tensor, *rest: Any) -> tuple[Tensor, ...]:
+    edges = torch.sym_max(y.shape[1] - 1, 0) if rest[-2] else 0
+    return y.new_empty(y.shape), y.new_empty((y.shape[0], edges), dtype=torch.float64)
+
+
+def _check_shapes(ones: Tensor, *rest: Any) -> Tensor:
+    return ones.new_empty(ones.shape)
+
+
+def _fold_into_batch(operator: Callable[..., Any]) -> Callable[..., Any]:
+    """The vmap rule of an operator whose tensors all have the batch first."""
+
+    def rule(info: Any, dims: tuple[int | None, ...], *arguments: Any) -> Any:
+        size = info.batch_size
+        stacked = [
+            (a.expand(size, *a.shape) if dim is None else a.movedim(dim, 0))
+            if isinstance(a, Tensor)
+            else a
+            for a, dim in zip(arguments, dims, strict=True)
+        ]
+        shape = stacked[0].shape[:2]
+        results = operator(*(a.flatten(0, 1) if isinstance(a, Tensor) else a for a in stacked))
+        if isinstance(results, Tensor):
+            return results.unflatten(0, shape), 0
+        return tuple(result.unflatten(0, shape) for result in results), (0,) * len(results)
+
+    return rule
+
+
+_RULES: list[tuple[Any, Callable[..., Any], Callable[..., Any]]] = [
+    (solve, _solve, _solve_shapes),
+    (jacobian_product, _jacobian_product, _product_shapes),
+    (check, _check, _check_shapes),
+]
+for _operator, _run, _shapes in _RULES:
+    library.impl(_operator, _run, "CompositeExplicitAutograd")
+    torch.library.register_fake(_operator, _shapes, lib=library)
+    torch.library.register_vmap(_operator, _fold_into_batch(_operator), lib=library)

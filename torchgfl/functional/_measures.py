@@ -1,0 +1,101 @@
+"""The penalty's value, its weights, and the strength at which it removes every jump."""
+
+import torch
+from torch import Tensor
+
+from .._edges import (
+    differences,
+    edge_weights,
+    finite_part,
+    magnitudes,
+    segment_index,
+    segment_rows,
+    segment_sums,
+    without_padding,
+)
+from .._problem import Problem, Weights, count, make_problem
+
+
+def position_weights(
+    n: int, *, dtype: torch.dtype | None = None, device: torch.device | str | None = None
+) -> Tensor:
+    """The n - 1 default weights, `w_i = sqrt(i (n - i) / n)`: the paper's `1 / d_i`."""
+    n = n if isinstance(n, torch.SymInt) else count(n, "n", 0)
+    dtype = dtype or torch.get_default_dtype()
+    if not dtype.is_floating_point:
+        raise TypeError(f"dtype must be a floating-point type, got {dtype}")
+    weights = edge_weights(torch.empty((1, n), device="cpu"), None, True, None)[0]
+    return weights.to(dtype).to(torch.empty(0, device=device).device)
+
+
+def total_variation(
+    u: Tensor, *, weights: Weights = "position", dim: int = -2, lengths: Tensor | None = None
+) -> Tensor:
+    """`sum_i w_i |u_{i+1} - u_i|` for each item. The arguments are as in `prox`.
+
+    An infinite weight counts only where there is a jump. Where there is none, the gradient is 0.
+    """
+    problem = make_problem(u, weights, dim, lengths, name="u")
+    return problem.layout.per_item(variation_of(problem, problem.y), problem.layout.dtype)
+
+
+def variation_of(problem: Problem, u: Tensor) -> Tensor:
+    """(batch,) float64: the total variation of u under the problem's weights."""
+    u = without_padding(u, problem.lengths).double()
+    unit = magnitudes(u)
+    norms = torch.linalg.vector_norm(differences(u / unit), dim=2)
+    w = edge_weights(u, problem.weights, problem.by_position, problem.lengths)
+    forbidden = torch.where((w.isinf() & (norms > 0)).any(1), torch.inf, 0.0)
+    return ((finite_part(w) * norms).sum(1) * unit[:, 0, 0] + forbidden) * _flags(problem, u)
+
+
+def lambda_max(
+    y: Tensor,
+    *,
+    weights: Weights = "position",
+    dim: int = -2,
+    lengths: Tensor | None = None,
+    sample_weights: Tensor | None = None,
+) -> Tensor:
+    """For each item, the smallest `lam` at which `prox` has no jumps other than free breaks.
+
+    It is differentiable, and the arguments are as in `prox`.
+    """
+    problem = make_problem(y, weights, dim, lengths, sample_weights)
+    largest, dtype = largest_strength(problem), problem.layout.dtype
+    if dtype != torch.float64:  # round up, so that prox at this strength is flat
+        largest = largest * (1 + torch.finfo(dtype).eps / 2)
+    return problem.layout.per_item(largest, dtype)
+
+
+def largest_strength(problem: Problem) -> Tensor:
+    """(batch,) float64: `lambda_max`."""
+    y, lengths = without_padding(problem.y, problem.lengths).double(), problem.lengths
+    flags, n = _flags(problem, y), y.shape[1]
+    if n < 2 or y.shape[2] == 0:
+        return y.sum((1, 2)) * 0 * flags
+    unit = magnitudes(y)
+    y = y / unit - y[:, :1].detach() / unit  # an offset must cost no digits
+    m = torch.ones_like(y[..., 0]) if problem.masses is None else problem.masses
+    m = without_padding(m, lengths)[..., None]
+    mass_unit = magnitudes(m)
+    m = m / mass_unit
+    w = edge_weights(y, problem.weights, problem.by_position, lengths)
+    if problem.weights is None:
+        mean = (m * y).sum(1, keepdim=True) / _positive(m.sum(1, keepdim=True))
+    else:  # each piece between free breaks keeps its own mean
+        index = segment_index(w == 0, n)
+        means = segment_sums(m * y, index, n) / _positive(segment_sums(m, index, n))
+        mean = segment_rows(means, index)
+    pull = torch.linalg.vector_norm((m * (y - mean)).cumsum(1)[:, :-1], dim=2)
+    ratios = pull * (w > 0) / _positive(w)
+    return ratios.amax(1) * (unit * mass_unit)[:, 0, 0] * flags
+
+
+def _positive(x: Tensor) -> Tensor:
+    return torch.where(x > 0, x, 1.0)
+
+
+def _flags(problem: Problem, x: Tensor) -> Tensor:
+    """(batch,): 1, or NaN for an item with a bad argument or a value of x that is not finite."""
+    return problem.validity() + (x.detach() * 0).sum((1, 2))

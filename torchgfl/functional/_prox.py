@@ -1,0 +1,145 @@
+"""The proximal operator, alone or with a report."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree
+
+from .._problem import DEFAULT_TOL, Problem, Strength, Weights, make_options, make_problem
+from .._status import CONVERGED
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """What `solve` returns. Pass it back as `warm_start` to solve a nearby problem faster.
+
+    Attributes:
+        u: The minimiser, as `prox` gives it.
+        jumps: Bool, `(..., n - 1)`. Entry `i` says that rows `i` and `i + 1` differ.
+        converged: Per item, whether `kkt_error` is within `tol`.
+        kkt_error: Per item, the largest relative violation of the optimality conditions.
+        duality_gap: Per item, a bound on how far the objective is above its minimum.
+        iterations: Per item, the rounds taken.
+    """
+
+    u: Tensor
+    jumps: Tensor
+    converged: Tensor
+    kkt_error: Tensor
+    duality_gap: Tensor
+    iterations: Tensor
+    _state: Tensor = field(repr=False)
+
+    def change_points(self) -> list[Any]:
+        """The first row of each new segment: a list of ints, nested as the batch is."""
+        return list_change_points(self.jumps.cpu())
+
+
+_pytree.register_pytree_node(
+    Solution,
+    lambda solution: ([getattr(solution, item.name) for item in fields(Solution)], None),
+    lambda values, _: Solution(*values),
+    serialized_type_name="torchgfl.Solution",
+    flatten_with_keys_fn=lambda solution: (
+        [
+            (_pytree.GetAttrKey(item.name), getattr(solution, item.name))
+            for item in fields(Solution)
+        ],
+        None,
+    ),
+)
+
+
+def list_change_points(jumps: Tensor) -> list[Any]:
+    if jumps.ndim > 1:
+        return [list_change_points(item) for item in jumps]
+    return (jumps.nonzero()[:, 0] + 1).tolist()
+
+
+def prox(
+    y: Tensor,
+    lam: Strength,
+    *,
+    weights: Weights = "position",
+    dim: int = -2,
+    lengths: Tensor | None = None,
+    sample_weights: Tensor | None = None,
+    tol: float = DEFAULT_TOL,
+    max_iter: int | None = None,
+    method: str = "auto",
+    backend: str = "auto",
+) -> Tensor:
+    """Minimise `1/2 sum_i m_i |y_i - u_i|^2 + lam sum_i w_i |u_{i+1} - u_i|` over u.
+
+    The result is piecewise constant, with change-points that all channels share. It is
+    differentiable in `y`, `lam`, `weights` and `sample_weights`.
+
+    Args:
+        y: `(..., n, p)`: any batch shape, n positions, p channels. A 1-D `y` is one channel.
+            An item that holds NaN or inf comes out as NaN.
+        lam: The strength, >= 0: a number, or a tensor that broadcasts to the batch shape.
+        weights: `"position"` for `w_i = sqrt(i (n - i) / n)`, `"uniform"`, or a tensor that
+            broadcasts to `(..., n - 1)`. 0 is a free break and inf forbids one, whatever `lam` is.
+        dim: The position axis: -2, or -1 for the layout `(..., p, n)`.
+        lengths: Integers of the batch shape. Each item is solved as if cut to its length. The
+            padding may hold anything: it comes out as 0 and gets no gradient.
+        sample_weights: m, positive, broadcasting to `(..., n)`.
+        tol: The largest relative violation of the optimality conditions to accept.
+        max_iter: The most rounds to take before warning. The default is 200, and practically no
+            limit for `"bcd"`, which finds one change-point a round.
+        method: `"auto"`, or `"bcd"` for Algorithm 1 of Bleakley & Vert, a slow cross-check.
+        backend: `"auto"`, `"cpu"` or `"triton"`.
+
+    Returns:
+        u, with the shape, type and device of `y`.
+    """
+    problem = make_problem(y, weights, dim, lengths, sample_weights)
+    options = make_options(tol, max_iter, method, backend)
+    u = problem.solve(problem.strength(lam, "lam"), options, keep_state=False)[0]
+    return problem.layout.signal(u)
+
+
+def solve(
+    y: Tensor,
+    lam: Strength,
+    *,
+    warm_start: Solution | None = None,
+    weights: Weights = "position",
+    dim: int = -2,
+    lengths: Tensor | None = None,
+    sample_weights: Tensor | None = None,
+    tol: float = DEFAULT_TOL,
+    max_iter: int | None = None,
+    method: str = "auto",
+    backend: str = "auto",
+) -> Solution:
+    """Solve the problem of `prox`, and also give its change-points and accuracy.
+
+    `warm_start` is the `Solution` of a problem with the same batch shape and n. It changes the
+    time taken and not the answer, and no gradient flows into it. `method="bcd"` ignores it.
+    """
+    problem = make_problem(y, weights, dim, lengths, sample_weights)
+    options = make_options(tol, max_iter, method, backend)
+    warm = None if warm_start is None else _state_of(warm_start, problem)
+    u, state, report = problem.solve(problem.strength(lam, "lam"), options, warm)
+    layout, real = problem.layout, problem.y.dtype
+    return Solution(
+        u=layout.signal(u),
+        jumps=layout.per_item(state[:, 1:] > 0),
+        converged=layout.per_item(report[:, 3] == CONVERGED),
+        kkt_error=layout.per_item(report[:, 0], real),
+        duality_gap=layout.per_item(report[:, 1], real),
+        iterations=layout.per_item(report[:, 2], torch.int64),
+        _state=state.reshape((*layout.batch_shape, state.shape[1])),
+    )
+
+
+def _state_of(warm_start: Solution, problem: Problem) -> Tensor:
+    if not isinstance(warm_start, Solution):
+        raise TypeError(f"warm_start must be a Solution, got {type(warm_start).__name__}")
+    got, wanted = tuple(warm_start._state.shape), (*problem.layout.batch_shape, problem.y.shape[1])
+    if got != wanted:
+        raise ValueError(f"warm_start must have the batch shape and n of y, {wanted}, got {got}")
+    return warm_start._state.reshape(problem.y.shape[:2]).to(problem.y.device, torch.float64)

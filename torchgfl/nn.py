@@ -1,0 +1,117 @@
+"""The prox as a layer."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ._problem import Strength, Weights, make_options, make_problem, named_weights, strength_tensor
+from .functional._measures import largest_strength
+
+__all__ = ["GroupFusedLasso"]
+
+
+class GroupFusedLasso(nn.Module):
+    """Makes its input piecewise constant, with change-points that all channels share.
+
+    Args:
+        lam: The strength: a number, or a tensor that broadcasts to the batch shape.
+        learnable: Learn `lam`. The parameter is its logarithm, `log_lam`, so it stays positive.
+        relative: Read `lam` as a fraction of each item's `lambda_max`, so that it follows the
+            scale of the activations. Above `lambda_max` the output is flat and `lam` gets no
+            gradient; a fraction below 1 cannot be caught there when the activations shrink.
+        weights: As in `prox`. A tensor becomes a buffer, and a Parameter a parameter.
+        dim: The position axis: -2, or -1 for the layout `(..., p, n)`.
+    """
+
+    weights: Weights
+    fixed_lam: Tensor
+
+    def __init__(
+        self,
+        lam: Strength = 1.0,
+        *,
+        learnable: bool = False,
+        relative: bool = False,
+        weights: Weights = "position",
+        dim: int = -2,
+    ) -> None:
+        super().__init__()
+        if not isinstance(dim, int) or dim < -2:
+            raise ValueError(f"dim must be -2 for (..., n, p) or -1 for (..., p, n), got {dim!r}")
+        if isinstance(lam, nn.Parameter) and not learnable:
+            raise TypeError("lam is a Parameter: pass learnable=True, or give it to forward")
+        self.learnable, self.relative, self.dim = learnable, relative, dim
+        stored = self._stored_form(lam)
+        if not isinstance(lam, Tensor):
+            default = torch.empty(0)
+            exact = not learnable and default.device.type != "mps"
+            stored = stored.to(default.device, torch.float64 if exact else default.dtype)
+        if learnable:
+            self.log_lam = nn.Parameter(stored)
+        else:
+            self.register_buffer("fixed_lam", stored)
+        if isinstance(weights, str):
+            self.weights = named_weights(weights)
+        elif isinstance(weights, nn.Parameter):
+            self.weights = weights
+        else:
+            self.register_buffer("weights", strength_tensor(weights, "weights").detach().clone())
+
+    @property
+    def lam(self) -> Tensor:
+        """The current strength. It can be assigned to."""
+        if not self.learnable:
+            return self.fixed_lam
+        log_lam = self.log_lam.to(torch.promote_types(self.log_lam.dtype, torch.float32))
+        bound = -math.log(torch.finfo(log_lam.dtype).tiny)  # exp must give neither 0 nor inf
+        return log_lam.clamp(-bound, bound).exp()
+
+    @lam.setter
+    def lam(self, value: Strength) -> None:
+        with torch.no_grad():
+            (self.log_lam if self.learnable else self.fixed_lam).copy_(self._stored_form(value))
+
+    def _stored_form(self, lam: Strength) -> Tensor:
+        value = strength_tensor(lam, "lam").detach()
+        value = value.clone() if value.is_floating_point() else value.to(torch.get_default_dtype())
+        if self.learnable and value.is_cpu and not value.log().isfinite().all():
+            raise ValueError(f"a learnable lam must be positive and finite, got {lam}")
+        return value.log() if self.learnable else value
+
+    def forward(
+        self,
+        y: Tensor,
+        lengths: Tensor | None = None,
+        *,
+        lam: Strength | None = None,
+        weights: Weights | None = None,
+    ) -> Tensor:
+        """Apply the prox. `lam` and `weights` replace the layer's own for this call."""
+        problem = make_problem(y, self.weights if weights is None else weights, self.dim, lengths)
+        strength = problem.strength(self.lam if lam is None else lam, "lam")
+        if self.relative:
+            largest = largest_strength(problem)
+            strength = strength * torch.where(largest > 0, largest, 1.0)
+        return problem.layout.signal(problem.solve(strength, make_options(), keep_state=False)[0])
+
+    def extra_repr(self) -> str:
+        lam = self.lam
+        shown = f"{lam.item():.4g}" if lam.numel() == 1 and not lam.is_meta else _describe(lam)
+        return (
+            f"lam={shown}, learnable={self.learnable}, relative={self.relative}, "
+            f"weights={_describe(self.weights)}, dim={self.dim}"
+        )
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
+        # A fixed lam is kept in float64 to be exact, which Apple's MPS refuses with a TypeError.
+        try:
+            return super()._apply(fn, *args, **kwargs)
+        except TypeError:
+            return super()._apply(lambda tensor: fn(tensor.float()), *args, **kwargs)
+
+
+def _describe(value: Weights) -> str:
+    return repr(value) if isinstance(value, str) else f"<tensor of shape {tuple(value.shape)}>"
