@@ -2,7 +2,16 @@
 
 from . import datasets
 from ._status import ConvergenceWarning
-from .functional import Solution, lambda_max, position_weights, prox, solve, total_variation
+from .functional import (
+    Solution,
+    lambda_max,
+    pool,
+    position_weights,
+    prox,
+    solve,
+    total_variation,
+    unpool,
+)
 from .nn import GroupFusedLasso
 
 __version__ = "0.1.0"
@@ -13,8 +22,10 @@ __all__ = [
     "Solution",
     "datasets",
     "lambda_max",
+    "pool",
     "position_weights",
     "prox",
     "solve",
     "total_variation",
+    "unpool",
 ]

@@ -1,9 +1,10 @@
 """Derivative rules, by implicit differentiation on the support. docs/algorithm.md derives them.
 
-A registered operator alone has no forward mode, and a Function alone cannot be compiled or
-exported. So the Functions here wrap the operators, and the solve operator shares their backward.
+The rules are autograd Functions, which have every mode but cannot be compiled or exported. So
+callers use the solve operator, and importing this module routes it to them when it must.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -13,8 +14,6 @@ from torch.autograd import forward_ad
 
 from . import _ops
 from ._edges import differences, edge_weights, finite_part, spread, without_padding
-
-DEFAULT_MAX_ITER = 200
 
 Maybe = Tensor | None
 
@@ -28,26 +27,6 @@ class Settings:
     max_iter: int
     method: str
     backend: str
-
-
-def solve(
-    y: Tensor, lam: Tensor, weights: Maybe, masses: Maybe, lengths: Maybe, warm: Maybe,
-    by_position: bool, tol: float, max_iter: int, method: str, backend: str, keep_state: bool,
-) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
-    """The solve operator, differentiable in every mode."""
-    tensors = (y, lam, weights, masses, lengths, warm)
-    options = (by_position, tol, max_iter, method, backend)
-    if _may_be_differentiated(tensors):
-        return _Solve.apply(*tensors, Settings(*options))
-    return _ops.solve(*tensors, *options, keep_state)
-
-
-def _may_be_differentiated(tensors: tuple[Maybe, ...]) -> bool:
-    return (
-        (torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors))
-        or forward_ad._current_level >= 0
-        or torch._C._are_functorch_transforms_active()
-    )
 
 
 class _Point(NamedTuple):
@@ -66,11 +45,10 @@ class _Point(NamedTuple):
         g = g.to(self.y.dtype)
         return _Product.apply(*self[:6], g, t, with_edges, self.settings)
 
-    def solved_again(self, dtype: torch.dtype) -> "_Point":
-        """The same point with u, in another type. The warm start makes this cheap."""
-        y, warm = self.y.to(dtype), self.state if self.state.shape[1] else None
-        settings = replace(self.settings, method="auto")
-        u, state, _ = _Solve.apply(y, *self[1:5], warm, settings)
+    def in_float64(self) -> "_Point":
+        """The same point in float64, with u. The warm start makes this cheap."""
+        y, settings = self.y.double(), replace(self.settings, method="auto")
+        u, state, _ = _Solve.apply(y, *self[1:5], self.state, settings)
         return self._replace(y=y, state=state, u=u, settings=settings)
 
     def finite_weights(self) -> Tensor:
@@ -114,8 +92,28 @@ def _save(ctx: Any, settings: Settings, *tensors: Maybe) -> None:
     ctx.save_for_forward(*tensors)
 
 
+def _nestable(rule: Callable[..., Any]) -> Callable[..., Any]:
+    """Let an outer `jvp` see a rule's torch operations, which it would otherwise take as constant.
+
+    PyTorch turns forward mode off inside a rule. It is safe to turn on again once this level's
+    tangents are stripped from the saved tensors.
+    """
+
+    def jvp(ctx: Any, *tangents: Maybe) -> Any:
+        with forward_ad._set_fwd_grad_enabled(True):
+            saved = [
+                x if x is None else forward_ad.unpack_dual(x, level=0).primal
+                for x in ctx.saved_tensors
+            ]
+            return rule(ctx, saved, *tangents)
+
+    return jvp
+
+
 class _Solve(torch.autograd.Function):
-    generate_vmap_rule = True
+    @staticmethod
+    def vmap(*arguments: Any) -> Any:
+        return _ops.fold_into_batch(_Solve.apply)(*arguments)
 
     @staticmethod
     def forward(*inputs: Any) -> Any:
@@ -134,14 +132,13 @@ class _Solve(torch.autograd.Function):
         if g is None:
             return (None,) * len(needs)
         point = _Point(*ctx.saved_tensors, ctx.settings)  # type: ignore[call-arg]
-        if point.state.shape[1] != point.y.shape[1]:  # a program traced without gradients
-            point = point.solved_again(point.y.dtype)
         x, s = point.product(g, None, needs[1] or needs[2])
         return (*point.pull_back(x, s, needs), *(None,) * (len(needs) - 4))
 
     @staticmethod
-    def jvp(ctx: Any, *tangents: Maybe) -> Any:
-        point = _Point(*ctx.saved_tensors, ctx.settings)  # type: ignore[call-arg]
+    @_nestable
+    def jvp(ctx: Any, saved: list[Any], *tangents: Maybe) -> Any:
+        point = _Point(*saved, ctx.settings)  # type: ignore[call-arg]
         return point.push_forward(*tangents[:4])[0], None, None
 
 
@@ -178,7 +175,9 @@ class _Product(torch.autograd.Function):
     They divide by the size of small jumps, so they are always worked out in float64.
     """
 
-    generate_vmap_rule = True
+    @staticmethod
+    def vmap(*arguments: Any) -> Any:
+        return _ops.fold_into_batch(_Product.apply)(*arguments)
 
     @staticmethod
     def forward(*inputs: Any) -> Any:
@@ -196,7 +195,7 @@ class _Product(torch.autograd.Function):
         point, needs = _Point(*saved, None, ctx.settings), ctx.needs_input_grad  # type: ignore[call-arg]
         h, r = torch.zeros_like(g) if h is None else h, r if ctx.with_edges else None
         if any(needs[:4]):
-            point = point.solved_again(torch.float64)
+            point = point.in_float64()
         x2, s2 = point.product(h, r, needs[7])
         grads: list[Maybe] = [None] * 4
         if any(needs[:4]):
@@ -213,9 +212,10 @@ class _Product(torch.autograd.Function):
         return (*grads, None, None, x2 if needs[6] else None, s2 if needs[7] else None, None, None)
 
     @staticmethod
-    def jvp(ctx: Any, *tangents: Maybe) -> Any:
-        *saved, g, t = ctx.saved_tensors
-        point = _Point(*saved, None, ctx.settings).solved_again(torch.float64)  # type: ignore[call-arg]
+    @_nestable
+    def jvp(ctx: Any, saved: list[Any], *tangents: Maybe) -> Any:
+        *saved, g, t = saved
+        point = _Point(*saved, None, ctx.settings).in_float64()  # type: ignore[call-arg]
         dm, dg, dt = tangents[3], tangents[6], tangents[7]
         x, jumps = point.product(g, t, False)[0], _Jumps.at(point)
         du, dl = point.push_forward(*tangents[:4])
@@ -232,10 +232,24 @@ class _Product(torch.autograd.Function):
         return dx.to(g.dtype), ds - _dot(de, a_across)[..., 0] if ctx.with_edges else ds
 
 
-def _setup_operator(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-    _Solve.setup_context(ctx, (*inputs[:6], Settings(*inputs[6:11])), output)
+def _through_function(*arguments: Any) -> Any:
+    u, state, report = _Solve.apply(*arguments[:6], Settings(*arguments[6:11]))
+    return u, state if arguments[11] else state[:, :0], report
 
 
-torch.library.register_autograd(
-    _ops.solve, _Solve.backward, setup_context=_setup_operator, lib=_ops.library
-)
+def _autograd_kernel(keys: Any, *arguments: Any) -> Any:
+    tensors = [x for x in arguments[:4] if x is not None]
+    if (torch.is_grad_enabled() and any(x.requires_grad for x in tensors)) or (
+        forward_ad._current_level >= 0
+        and torch._C._is_fwd_grad_enabled()
+        and any(forward_ad.unpack_dual(x).tangent is not None for x in tensors)
+    ):
+        return _through_function(*arguments)
+    with torch._C._AutoDispatchBelowAutograd():
+        return _ops.solve.redispatch(keys & torch._C._after_autograd_keyset, *arguments)
+
+
+# With torch.library.register_autograd, forward mode would give zeros without a word and
+# torch.func.grad would raise. The second key is the one that torch.func dispatches on first.
+_ops.library.impl("solve", _autograd_kernel, "Autograd", with_keyset=True)
+_ops.library.impl("solve", _through_function, "FuncTorchDynamicLayerFrontMode")

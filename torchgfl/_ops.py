@@ -147,7 +147,7 @@ def _check_shapes(ones: Tensor, *rest: Any) -> Tensor:
     return ones.new_empty(ones.shape)
 
 
-def _fold_into_batch(operator: Callable[..., Any]) -> Callable[..., Any]:
+def fold_into_batch(operator: Callable[..., Any]) -> Callable[..., Any]:
     """The vmap rule of an operator whose tensors all have the batch first."""
 
     def rule(info: Any, dims: tuple[int | None, ...], *arguments: Any) -> Any:
@@ -175,4 +175,4 @@ _RULES: list[tuple[Any, Callable[..., Any], Callable[..., Any]]] = [
 for _operator, _run, _shapes in _RULES:
     library.impl(_operator, _run, "CompositeExplicitAutograd")
     torch.library.register_fake(_operator, _shapes, lib=library)
-    torch.library.register_vmap(_operator, _fold_into_batch(_operator), lib=library)
+    torch.library.register_vmap(_operator, fold_into_batch(_operator), lib=library)

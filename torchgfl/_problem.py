@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import _autograd, _ops
+from . import _autograd, _ops  # noqa: F401 (_autograd registers the derivatives)
 
 DEFAULT_TOL = 1e-9
 
@@ -61,21 +61,19 @@ class Problem(NamedTuple):
             return self.y.new_full((self.y.shape[0],), number, dtype=torch.float64)
         return _broadcast(_real(value, name, self.y.device), name, self.layout.batch_shape, ())
 
-    def validity(self) -> Tensor:
-        """(batch,): 1, or NaN where a value is bad. On the CPU a bad value raises."""
-        ones = self.y.new_ones((self.y.shape[0],), dtype=torch.float64)
+    def validity(self, n: int, dtype: torch.dtype) -> Tensor:
+        """(batch,): 1, or NaN where a value is bad for n rows. On the CPU a bad value raises."""
+        ones = self.y.new_ones((self.y.shape[0],), dtype=dtype)
         if self.weights is None and self.masses is None and self.lengths is None:
             return ones
         weights, masses = (x if x is None else x.detach() for x in (self.weights, self.masses))
-        return _ops.check(ones, weights, masses, self.lengths, self.y.shape[1])
+        return _ops.check(ones, weights, masses, self.lengths, n)
 
     def solve(
         self, lam: Tensor, options: "Options", warm: Tensor | None = None, keep_state: bool = True
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Return u, the state and the report."""
-        if torch.compiler.is_compiling():
-            from . import _dynamo  # noqa: F401
-        return _autograd.solve(
+        return _ops.solve(
             self.y, lam, self.weights, self.masses, self.lengths, warm, self.by_position,
             options.tol, options.max_iter, options.method, options.backend, keep_state,
         )  # fmt: skip
@@ -97,7 +95,7 @@ def make_options(
     if method == "bcd" and backend == "triton":
         raise ValueError("method='bcd' runs on the CPU only: use backend='auto' or 'cpu'")
     if max_iter is None:  # Algorithm 1 adds one edge an iteration
-        max_iter = _autograd.DEFAULT_MAX_ITER if method == "auto" else 1_000_000
+        max_iter = 200 if method == "auto" else 1_000_000
     return Options(tolerance(tol), min(count(max_iter, "max_iter", 1), 2**31 - 1), method, backend)
 
 

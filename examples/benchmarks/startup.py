@@ -13,7 +13,8 @@ y = torch.randn(4, 100, 3, requires_grad=True)
 u = torchgfl.prox(y, 0.3)
 middle = time.perf_counter()
 u.sum().backward()
-print(f"{middle - began:.2f} s to the first result, {time.perf_counter() - began:.2f} s with backward")
+end = time.perf_counter()
+print(f"{middle - began:.2f} s to the first result, {end - began:.2f} s with backward")
 """
 
 

@@ -1,6 +1,16 @@
 """The operator and its kin, as functions of tensors."""
 
 from ._measures import lambda_max, position_weights, total_variation
+from ._pool import pool, unpool
 from ._prox import Solution, prox, solve
 
-__all__ = ["Solution", "lambda_max", "position_weights", "prox", "solve", "total_variation"]
+__all__ = [
+    "Solution",
+    "lambda_max",
+    "pool",
+    "position_weights",
+    "prox",
+    "solve",
+    "total_variation",
+    "unpool",
+]

@@ -98,4 +98,4 @@ def _positive(x: Tensor) -> Tensor:
 
 def _flags(problem: Problem, x: Tensor) -> Tensor:
     """(batch,): 1, or NaN for an item with a bad argument or a value of x that is not finite."""
-    return problem.validity() + (x.detach() * 0).sum((1, 2))
+    return problem.validity(x.shape[1], x.dtype) + (x.detach() * 0).sum((1, 2))
