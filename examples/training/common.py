@@ -1,0 +1,41 @@
+"""What the training examples share: options, a trainer that writes no files, and saving."""
+
+import argparse
+import logging
+import warnings
+from pathlib import Path
+
+import lightning
+import torch
+from matplotlib.figure import Figure
+from torch.utils.data import DataLoader
+
+
+def set_up(description: str) -> argparse.Namespace:
+    """Set torch up, and read the command line."""
+    # The models are tiny. On a busy machine, more threads would mostly wait for each other.
+    torch.set_num_threads(1)
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--output", type=Path, default=Path("output"), help="folder for pictures")
+    parser.add_argument("--quick", action="store_true", help="train briefly, as a smoke test")
+    return parser.parse_args()
+
+
+def fit(model: lightning.LightningModule, loader: DataLoader, steps: int) -> None:
+    """Train for a number of steps, with no logs or checkpoints, and switch to evaluation."""
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    trainer = lightning.Trainer(
+        max_steps=steps, accelerator="cpu", devices=1, gradient_clip_val=1.0, barebones=True
+    )
+    with warnings.catch_warnings():
+        # The data are small tensors in memory, so workers would only add start-up time.
+        warnings.filterwarnings("ignore", ".*does not have many workers")
+        warnings.filterwarnings("ignore", category=FutureWarning, module="lightning")
+        trainer.fit(model, loader)
+    model.eval()
+
+
+def save(figure: Figure, path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=110)
+    print(f"saved {path}")
