@@ -18,7 +18,7 @@ BAD_PROBLEMS = [
     ({"y": torch.tensor(1.0)}, ValueError, "got a scalar"),
     ({"dim": 0}, ValueError, "dim must be -2 .* got 0"),
     ({"weights": "paper"}, ValueError, "weights must be 'position', .* got 'paper'"),
-    ({"weights": None}, TypeError, "weights must be a tensor"),
+    ({"weights": None}, ValueError, "weights must be 'position', .* got None"),
     ({"weights": torch.ones(6)}, ValueError, r"weights must .* \(2, 5\), got shape \(6,\)"),
     (
         {"weights": torch.tensor([1, 1, -2, 1, 1])},

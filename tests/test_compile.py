@@ -98,7 +98,7 @@ def test_opcheck(full):
     w, m, lengths = log_uniform(2, 8), log_uniform(2, 9), torch.tensor([9, 4])
     given = (w.requires_grad_(), m.requires_grad_(), lengths) if full else (None,) * 3
     operators = torch.ops.torchgfl
-    arguments = (y, lam, *given, None, True, 1e-9, 200, "auto", "auto", True)
+    arguments = (y, lam, *given, None, True, 1e-9, 200, "auto", "auto", False, True)
     state = operators.solve(*arguments)[1]
     product = (y.detach(), m.detach(), None, state, randn(2, 9, 3), w.detach(), full, "auto")
     for operator, sample in [
@@ -193,3 +193,27 @@ def test_grad_scaler_skips_a_step_that_overflows(relative, input_scale, loss_sca
 
     assert not step_moves(x * input_scale, loss_scale) and scaler.get_scale() == 2
     assert step_moves(x, 1.0) and scaler.get_scale() == 2
+
+
+def test_an_exported_program_takes_other_types():
+    model, x = Model(), randn(4, 500, 3).float()
+    exported = torch.export.export(model, (x,)).module()
+    with torch.autocast("cpu", torch.bfloat16):
+        assert_close(
+            *(values_and_gradients(run, run, x) for run in (exported, model)), atol=0.02, rtol=0.02
+        )
+    with pytest.raises(ValueError, match="expected a tensor of shape"):
+        torch.ops.torchgfl.solve(
+            x, torch.ones(3), *(None,) * 4, True, 1e-9, 9, "auto", "auto", False, False
+        )
+
+
+def test_export_with_a_lam_that_follows_the_length():
+    class Scaled(nn.Module):
+        def forward(self, y):
+            return torchgfl.prox(y, 0.01 * y.shape[0])
+
+    program = torch.export.export(
+        Scaled(), (randn(9, 2),), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},)
+    )
+    assert_close(program.module()(randn(30, 2)), torchgfl.prox(randn(30, 2), 0.3))

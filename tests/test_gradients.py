@@ -109,8 +109,13 @@ def test_gradients_at_extreme_scales(scale, upstream_scale, p):
 
 def test_the_output_may_be_changed_in_place():
     y = randn(2, 30, 3).requires_grad_()
-    expected = torch.autograd.grad(torchgfl.prox(y, 0.3).relu().sum(), y)
-    assert_close(torch.autograd.grad(torchgfl.prox(y, 0.3).relu_().sum(), y), expected)
+    expected = torch.autograd.grad(
+        torchgfl.prox(y, 0.3, sample_weights=log_uniform(30)).relu().sum(), y
+    )
+    assert_close(
+        torch.autograd.grad(torchgfl.prox(y, 0.3, sample_weights=log_uniform(30)).relu_().sum(), y),
+        expected,
+    )
 
 
 def test_a_warm_start_holds_no_graph():

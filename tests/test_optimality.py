@@ -129,3 +129,29 @@ def test_warm_starts_change_only_the_effort(p):
         warm = torchgfl.solve(y, 1.0, warm_start=start)
         assert torch.equal(warm.jumps, cold.jumps)
         assert_close(warm.u, cold.u, atol=1e-8, rtol=0)
+
+
+@pytest.mark.parametrize("light", [1e-4, 1e-6, 1e-8])
+@pytest.mark.parametrize("family", ["noise", "steps", "smooth"])
+@pytest.mark.parametrize("p", [1, 3])
+def test_sample_weights_as_a_soft_mask(light, family, p):
+    y, m = (
+        signal(family, 1000, p),
+        torch.where(signal("noise", 1000, 1, 9)[:, 0] > 0, 1, light).double(),
+    )
+    for lam in (0.01, 0.3):
+        u = torchgfl.prox(y, lam, sample_weights=m)
+        assert relative_gap(y, u, lam, "position", m) <= 1e-7
+        assert_close(
+            torchgfl.prox(y.flip(0), lam, sample_weights=m.flip(0)).flip(0), u, atol=1e-4, rtol=0
+        )
+
+
+@pytest.mark.parametrize("p", [1, 2])
+@pytest.mark.parametrize("row", range(1, 8))
+def test_a_fill_value_does_not_spoil_the_other_rows(row, p):
+    y = signal("noise", 9, p)
+    huge, large = y.clone(), y.clone()
+    huge[row], large[row] = 1e20, 1e7
+    got, expected = (torchgfl.prox(x, 0.1)[torch.arange(9) != row] for x in (huge, large))
+    assert_close(got, expected, atol=1e-6, rtol=0)

@@ -71,15 +71,16 @@ def test_the_stored_exported_program_runs():
     assert_close(model(Y), expected_output(Y), atol=1e-6, rtol=0)
 
 
-def test_a_solution_can_be_stored_for_a_warm_start():
-    solution = pickle.loads(pickle.dumps(torchgfl.solve(Y, 0.3)))
+def test_a_stored_solution_is_a_warm_start():
+    solution = torch.load(STORED / "solution_v1.pt", weights_only=True)
     assert_close(torchgfl.solve(Y, 0.3, warm_start=solution).u, solution.u)
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.float16, torch.bfloat16])
 def test_to(dtype):
     model = make_model().to(dtype)
-    assert {x.dtype for x in model.state_dict().values()} == {dtype}
+    assert {x.dtype for x in model.parameters()} == {dtype} == {model[1].weights.dtype}
+    assert model[1].lam.item() == 0.05
     assert_close(model(Y.to(dtype)), expected_output(Y).to(dtype), atol=0.03, rtol=0)
     assert all(x.is_meta for x in model.to("meta").state_dict().values())
 
@@ -90,7 +91,15 @@ def test_moving_to_a_device_without_float64():
             raise TypeError("no float64 here")
         return tensor
 
-    assert_close(make_model()._apply(move)(Y), expected_output(Y), atol=1e-6, rtol=0)
+    assert torch.equal(GroupFusedLasso(0.1)._apply(move)(Y), torchgfl.prox(Y, 0.1))
+
+
+@pytest.mark.parametrize("learnable", [False, True])
+def test_building_on_the_meta_device(learnable):
+    with torch.device("meta"):
+        layer = GroupFusedLasso(0.25, learnable=learnable)
+    layer.to_empty(device="cpu").reset_parameters()
+    assert layer.lam.item() == pytest.approx(0.25)
 
 
 def test_repr():

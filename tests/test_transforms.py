@@ -129,3 +129,9 @@ def test_hessian_vector_product(dtype):
 def test_third_derivatives(transform):
     second = transform(transform(lambda lam: loss(Y, lam, W, M)))
     assert_close(transform(second)(LAM), finite_differences(second, LAM), atol=1e-4, rtol=1e-4)
+
+
+def test_second_derivatives_through_zero_norms():
+    y, lengths = randn(3, 8, 2).requires_grad_(), torch.tensor([8, 5, 1])
+    assert gradgradcheck(lambda y: torchgfl.GroupFusedLasso(0.3, relative=True)(y, lengths), y)
+    assert gradgradcheck(lambda y: torchgfl.total_variation(torchgfl.prox(y, 0.5)), y)

@@ -28,6 +28,10 @@ class Settings:
     method: str
     backend: str
 
+    def solve(self, tensors: tuple[Maybe, ...], constrained: bool) -> tuple[Tensor, Tensor, Tensor]:
+        options = self.by_position, self.tol, self.max_iter, self.method, self.backend
+        return _ops.solve(*tensors, *options, constrained, True)
+
 
 class _Point(NamedTuple):
     """A solved problem: where derivatives are taken."""
@@ -38,8 +42,8 @@ class _Point(NamedTuple):
     masses: Maybe
     lengths: Maybe
     state: Tensor
-    u: Maybe  # kept only with masses, so that the output may otherwise be changed in place
     settings: Settings
+    u: Maybe = None  # never saved, so that the user may change it in place
 
     def product(self, g: Tensor, t: Maybe, with_edges: bool) -> tuple[Tensor, Tensor]:
         g = g.to(self.y.dtype)
@@ -57,8 +61,9 @@ class _Point(NamedTuple):
         return w if self.weights is None else finite_part(w)
 
     def residual(self) -> Tensor:
-        assert self.u is not None
-        return without_padding(self.y - self.u, self.lengths)
+        point = self if self.u is not None else self.in_float64()
+        assert point.u is not None
+        return without_padding(point.y - point.u, self.lengths)
 
     def weighted(self, x: Tensor) -> Tensor:
         if self.masses is None:
@@ -117,14 +122,13 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def forward(*inputs: Any) -> Any:
-        s = inputs[6]
-        return _ops.solve(*inputs[:6], s.by_position, s.tol, s.max_iter, s.method, s.backend, True)
+        return inputs[6].solve(inputs[:6], constrained=False)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        u, state, report = output
+        _, state, report = output
         ctx.mark_non_differentiable(state, report)
-        _save(ctx, inputs[6], *inputs[:5], state, None if inputs[3] is None else u)
+        _save(ctx, inputs[6], *inputs[:5], state)
 
     @staticmethod
     def backward(ctx: Any, g: Maybe, *_: Any) -> Any:
@@ -150,6 +154,7 @@ class _Jumps(NamedTuple):
     """The geometry of the jumps of u, a row per edge and zero off the support."""
 
     e: Tensor  # unit vectors
+    norm: Tensor
     inverse_norm: Tensor
     stiffness: Tensor  # l / |jump|, which is 1 / z
 
@@ -161,7 +166,7 @@ class _Jumps(NamedTuple):
         inverse_norm = torch.where(on_support, _dot(jump, jump), 1.0).rsqrt() * on_support
         e, inverse_norm = jump * inverse_norm, inverse_norm * point.state[:, :1, None]
         limits = finite_part(point.lam)[:, None] * point.finite_weights()
-        return cls(e, inverse_norm, limits[..., None] * inverse_norm)
+        return cls(e, _dot(e, differences(point.u)), inverse_norm, limits[..., None] * inverse_norm)
 
     def split(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """D x, as its length along e and its part across e."""
@@ -192,7 +197,7 @@ class _Product(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, h: Maybe, r: Maybe) -> Any:
         *saved, g, t = ctx.saved_tensors
-        point, needs = _Point(*saved, None, ctx.settings), ctx.needs_input_grad  # type: ignore[call-arg]
+        point, needs = _Point(*saved, ctx.settings), ctx.needs_input_grad  # type: ignore[call-arg]
         h, r = torch.zeros_like(g) if h is None else h, r if ctx.with_edges else None
         if any(needs[:4]):
             point = point.in_float64()
@@ -215,7 +220,7 @@ class _Product(torch.autograd.Function):
     @_nestable
     def jvp(ctx: Any, saved: list[Any], *tangents: Maybe) -> Any:
         *saved, g, t = saved
-        point = _Point(*saved, None, ctx.settings).in_float64()  # type: ignore[call-arg]
+        point = _Point(*saved, ctx.settings).in_float64()  # type: ignore[call-arg]
         dm, dg, dt = tangents[3], tangents[6], tangents[7]
         x, jumps = point.product(g, t, False)[0], _Jumps.at(point)
         du, dl = point.push_forward(*tangents[:4])
@@ -232,9 +237,66 @@ class _Product(torch.autograd.Function):
         return dx.to(g.dtype), ds - _dot(de, a_across)[..., 0] if ctx.with_edges else ds
 
 
-def _through_function(*arguments: Any) -> Any:
-    u, state, report = _Solve.apply(*arguments[:6], Settings(*arguments[6:11]))
-    return u, state if arguments[11] else state[:, :0], report
+class _Strength(torch.autograd.Function):
+    """The lam at which the total variation of u is the radius, and the state of that solve."""
+
+    @staticmethod
+    def vmap(*arguments: Any) -> Any:
+        return _ops.fold_into_batch(_Strength.apply)(*arguments)
+
+    @staticmethod
+    def forward(*inputs: Any) -> Any:
+        _, state, report = inputs[6].solve(inputs[:6], constrained=True)
+        return report[:, 4].clone(), state
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.mark_non_differentiable(output[1])
+        _save(ctx, inputs[6], inputs[0], output[0], *inputs[2:5], output[1])
+
+    @staticmethod
+    def _gradients(point: _Point, needs: tuple[bool, ...]) -> list[Maybe]:
+        """The gradients of each item's lam in its y, radius, weights and masses."""
+        point = point.in_float64() if needs[2] else point
+        w = point.finite_weights().expand(point.y.shape[0], -1)
+        x, s = point.product(torch.zeros_like(point.y), w, True)  # x is du / dlam
+        slope = -(s * w).sum(1)  # of the total variation
+        binding = (point.lam > 0) & (slope < 0)
+        rate = binding / torch.where(binding, slope, 1.0)
+        grads = point.pull_back(x * rate[:, None, None], s * rate[:, None], needs)
+        grads[1] = rate
+        if grads[2] is not None:
+            grads[2] = grads[2] - _Jumps.at(point).norm[..., 0] * rate[:, None]
+        return grads
+
+    @staticmethod
+    def backward(ctx: Any, g: Maybe, _: Any) -> Any:
+        if g is None:
+            return (None,) * 7
+        point = _Point(*ctx.saved_tensors, ctx.settings)  # type: ignore[call-arg]
+        grads = _Strength._gradients(point, ctx.needs_input_grad)
+        scaled = (x if x is None else x * g.view(-1, *(1,) * (x.ndim - 1)) for x in grads)
+        return (*scaled, None, None, None)
+
+    @staticmethod
+    @_nestable
+    def jvp(ctx: Any, saved: list[Any], *tangents: Maybe) -> Any:
+        point = _Point(*saved, ctx.settings)  # type: ignore[call-arg]
+        grads = _Strength._gradients(point, tuple(t is not None for t in tangents))
+        dlam = torch.zeros_like(point.lam)
+        for grad, tangent in zip(grads, tangents, strict=False):
+            if grad is not None and tangent is not None:
+                dlam = dlam + (grad * tangent)[..., None].flatten(1).sum(1)
+        return dlam, None
+
+
+def _through_function(y: Tensor, lam: Tensor, *arguments: Any) -> Any:
+    *given, warm = arguments[:4]
+    settings, (constrained, keep_state) = Settings(*arguments[4:9]), arguments[9:]
+    if constrained:
+        lam, warm = _Strength.apply(y, lam, *given, warm, replace(settings, method="auto"))
+    u, state, report = _Solve.apply(y, lam, *given, warm, settings)
+    return u, state if keep_state else state[:, :0], report
 
 
 def _autograd_kernel(keys: Any, *arguments: Any) -> Any:

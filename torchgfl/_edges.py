@@ -45,6 +45,12 @@ def spread(q: Tensor) -> Tensor:
     return -differences(torch.nn.functional.pad(q, (0, 0, 1, 1)))
 
 
+def norms(x: Tensor, axis: int = 2) -> Tensor:
+    """Euclidean norms whose derivatives of every order are 0, not NaN, at a zero vector."""
+    squares = x.square().sum(axis)
+    return torch.where(squares == 0, 1.0, squares).sqrt() * (squares != 0)
+
+
 def magnitudes(x: Tensor) -> Tensor:
     """(batch, 1, 1): a constant to divide each item by, so that its squares fit in float64."""
     if x.shape[1] == 0 or x.shape[2] == 0:

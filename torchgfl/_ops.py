@@ -1,6 +1,6 @@
 """The registered operators, with their shape and vmap rules, and the choice of back end.
 
-Every tensor has the batch first: y is (batch, n, p) in float32 or float64, and lam (batch,),
+Every tensor has the batch first: y is (batch, n, p) in a floating-point type, and lam (batch,),
 weights (batch, n - 1) and masses (batch, n) are float64. Exported programs name these operators,
 so a schema may only gain trailing arguments with defaults.
 """
@@ -26,8 +26,8 @@ from ._status import (
 library = torch.library.Library("torchgfl", "DEF")
 library.define(
     "solve(Tensor y, Tensor lam, Tensor? weights, Tensor? masses, Tensor? lengths, Tensor? warm,"
-    " bool by_position, float tol, int max_iter, str method, str backend, bool keep_state)"
-    " -> (Tensor, Tensor, Tensor)",
+    " bool by_position, float tol, int max_iter, str method, str backend, bool constrained,"
+    " bool keep_state) -> (Tensor, Tensor, Tensor)",
     tags=(torch.Tag.pt2_compliant_tag,),
 )
 library.define(
@@ -47,20 +47,36 @@ check = torch.ops.torchgfl.check.default
 def _solve(
     y: Tensor, lam: Tensor, weights: Tensor | None, masses: Tensor | None, lengths: Tensor | None,
     warm: Tensor | None, by_position: bool, tol: float, max_iter: int, method: str, backend: str,
-    keep_state: bool,
+    constrained: bool, keep_state: bool,
 ) -> tuple[Tensor, ...]:  # fmt: skip
-    """Solve a batch. Returns u, the state (empty unless kept) and the report of `_status`."""
+    """Solve a batch. Returns u, the state (empty unless kept) and the report of `_status`.
+
+    If `constrained`, `lam` holds radii, and each item's own lam is found from its radius.
+    """
+    count, n, _ = y.shape
+    _require_shapes(
+        (lam, (count,)),
+        (weights, (count, max(n - 1, 0))),
+        (masses, (count, n)),
+        (lengths, (count,)),
+        (warm, (count, n)),
+    )
+    dtype, y = y.dtype, _widened(y)
     arguments = (y, lam, weights, masses, lengths, warm, by_position, tol, max_iter, method)
-    results = _cpu.solve(*_on_host(*arguments, keep_state))
+    results = _cpu.solve(*_on_host(*arguments, constrained, keep_state))
     report = results[2].numpy()
     if report[:, 3].any():
         status = report[:, 3]
         if y.is_cpu and (status >= BAD_LAM).any():
             b = int((status >= BAD_LAM).argmax())
-            raise _bad_value(int(status[b]), b, y.shape[1], lam, weights, masses, lengths)
+            if status[b] == BAD_LAM:
+                name = "radius" if constrained else "lam"
+                raise ValueError(f"{name} must be >= 0, got {lam[b].item()} for item {b}")
+            raise _bad_value(int(status[b]), b, y.shape[1], weights, masses, lengths)
         if (late := status == UNFINISHED).any():
             warn_unfinished(int(late.sum()), report[late, 0].max(), tol, max_iter)
-    return results if y.is_cpu else tuple(result.to(y.device) for result in results)
+    u, *rest = results if y.is_cpu else (result.to(y.device) for result in results)
+    return u if u.dtype == dtype else u.to(dtype), *rest
 
 
 def _jacobian_product(
@@ -68,6 +84,15 @@ def _jacobian_product(
     t: Tensor | None, with_edges: bool, backend: str,
 ) -> tuple[Tensor, Tensor]:  # fmt: skip
     """Return x = J (g - D'(e t)) and, if asked, s = -e . D x: see docs/algorithm.md."""
+    count, n, _ = y.shape
+    _require_shapes(
+        (masses, (count, n)),
+        (lengths, (count,)),
+        (state, (count, n)),
+        (g, y.shape),
+        (t, (count, max(n - 1, 0))),
+    )
+    dtype, y, g = y.dtype, _widened(y), _widened(g)
     x, s, stalled = _cpu.multiply(*_on_host(y, masses, lengths, state, g, t, with_edges))
     if stalled:
         warnings.warn(
@@ -76,7 +101,7 @@ def _jacobian_product(
             ConvergenceWarning,
             stacklevel=2,
         )
-    return (x, s) if y.is_cpu else (x.to(y.device), s.to(y.device))
+    return x.to(y.device, dtype), s.to(y.device)
 
 
 def _check(
@@ -99,9 +124,24 @@ def _check(
     result = ones.clone(memory_format=torch.contiguous_format)
     for status, items in bad.items():
         if ones.is_cpu and items.any():
-            raise _bad_value(status, int(items.byte().argmax()), n, None, weights, masses, lengths)
+            raise _bad_value(status, int(items.byte().argmax()), n, weights, masses, lengths)
         result.masked_fill_(items, torch.nan)
     return result
+
+
+def _require_shapes(*pairs: tuple[Tensor | None, tuple[int, ...]]) -> None:
+    """Exported programs skip the public checks, and the kernels trust their pointers."""
+    for tensor, shape in pairs:
+        if tensor is not None and tensor.shape != shape:
+            raise ValueError(f"torchgfl: expected a tensor of shape {shape}, got {tensor.shape}")
+
+
+def _widened(x: Tensor) -> Tensor:
+    if x.dtype in (torch.float32, torch.float64):
+        return x
+    if not x.is_floating_point():
+        raise TypeError(f"torchgfl: expected a floating-point signal, got {x.dtype}")
+    return x.float()
 
 
 def _on_host(*arguments: Any) -> Any:
@@ -110,17 +150,16 @@ def _on_host(*arguments: Any) -> Any:
     return [a.cpu() if isinstance(a, Tensor) else a for a in arguments]
 
 
-def _bad_value(status: int, b: int, n: int, lam: Any, w: Any, m: Any, lengths: Any) -> ValueError:
-    if status == BAD_LAM:
-        return ValueError(f"lam must be >= 0, got {lam[b].item()} for item {b}")
+def _bad_value(status: int, b: int, n: int, w: Any, m: Any, lengths: Any) -> ValueError:
     if status == BAD_LENGTHS:
         return ValueError(f"lengths must be from 0 to {n}, got {lengths[b].item()} for item {b}")
-    name, wanted, row, good = "weights", ">= 0", w, lambda row: row >= 0
-    if status == BAD_MASSES:
-        name, wanted, row = "sample_weights", "positive and finite", m
-        good = lambda row: (row > 0) & row.isfinite()  # noqa: E731
-    i = int(good(row[b]).byte().argmin())
-    return ValueError(f"{name} must be {wanted}, got {row[b, i].item()} at index {i} of item {b}")
+    if status == BAD_WEIGHTS:
+        rule, row, good = "weights must be >= 0", w[b], w[b] >= 0
+    else:
+        rule, row = "sample_weights must be positive and finite", m[b]
+        good = (row > 0) & row.isfinite()
+    i = int(good.byte().argmin())
+    return ValueError(f"{rule}, got {row[i].item()} at index {i} of item {b}")
 
 
 def warn_unfinished(count: int, error: float, tol: float, max_iter: int) -> None:
@@ -135,7 +174,7 @@ def warn_unfinished(count: int, error: float, tol: float, max_iter: int) -> None
 def _solve_shapes(y: Tensor, *rest: Any) -> tuple[Tensor, ...]:
     count, n, keep_state = y.shape[0], y.shape[1], rest[-1]
     state = y.new_empty((count, n if keep_state else 0), dtype=torch.float64)
-    return y.new_empty(y.shape), state, state.new_empty((count, 4))
+    return y.new_empty(y.shape), state, state.new_empty((count, 5))
 
 
 def _product_shapes(y: Tensor, *rest: Any) -> tuple[Tensor, ...]:

@@ -56,7 +56,7 @@ class Problem(NamedTuple):
 
     def strength(self, value: Strength, name: str) -> Tensor:
         """(batch,) float64, from a number or tensor. A tensor's values are checked later."""
-        if isinstance(value, (float, int)):
+        if isinstance(value, (float, int, torch.SymFloat, torch.SymInt)):
             number = non_negative(value, name)
             return self.y.new_full((self.y.shape[0],), number, dtype=torch.float64)
         return _broadcast(_real(value, name, self.y.device), name, self.layout.batch_shape, ())
@@ -70,12 +70,13 @@ class Problem(NamedTuple):
         return _ops.check(ones, weights, masses, self.lengths, n)
 
     def solve(
-        self, lam: Tensor, options: "Options", warm: Tensor | None = None, keep_state: bool = True
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Return u, the state and the report."""
+        self, lam: Tensor, options: "Options", warm: Tensor | None = None, *,
+        constrained: bool = False, keep_state: bool = True,
+    ) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
+        """Return u, the state and the report. If `constrained`, `lam` is a radius."""
         return _ops.solve(
             self.y, lam, self.weights, self.masses, self.lengths, warm, self.by_position,
-            options.tol, options.max_iter, options.method, options.backend, keep_state,
+            *options, constrained, keep_state,
         )  # fmt: skip
 
 
@@ -115,7 +116,7 @@ def make_problem(
         y = y.cpu()
     batch, n, device = layout.batch_shape, y.shape[1], y.device
     table, by_position = None, False
-    if isinstance(weights, str):
+    if weights is None or isinstance(weights, str):
         by_position = named_weights(weights) == "position"
     else:
         edges = (torch.sym_max(n - 1, 0),)
@@ -154,7 +155,11 @@ def _signal(y: Tensor, dim: int, name: str) -> tuple[Tensor, Layout]:
     ndim = y.ndim
     if ndim == 0:
         raise ValueError(f"{name} must have shape (n,) or (..., n, p), got a scalar")
-    if not isinstance(dim, numbers.Integral) or dim not in (-2, -1, max(ndim - 2, 0), ndim - 1):
+    if (
+        isinstance(dim, bool)
+        or not isinstance(dim, numbers.Integral)
+        or dim not in (-2, -1, max(ndim - 2, 0), ndim - 1)
+    ):
         raise ValueError(
             f"dim must be -2 for (..., n, p) or -1 for (..., p, n), got {dim!r} "
             f"with {name} of shape {tuple(y.shape)}"
@@ -179,10 +184,10 @@ def _kind(value: Any) -> str:
 
 def _as_tensor(value: Any, name: str) -> Tensor:
     if isinstance(value, Tensor):
-        return value
+        return value.to_dense() if value.is_sparse else value
     try:
         return torch.from_numpy(np.array(value))  # NumPy keeps Python floats in float64
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, RuntimeError):
         raise TypeError(f"{name} must be a tensor or a number, got {_kind(value)}") from None
 
 

@@ -4,7 +4,7 @@
 item was scaled by, or NaN if it failed. Entry t is z at the edge between rows t - 1 and t:
 positive at a change-point, -FREE at a free break that the signal does not use, and otherwise 0.
 
-`report`, (batch, 4), has the KKT error, the duality gap, the iterations and a status from below.
+`report`, (batch, 5), has the KKT error, the duality gap, the iterations, a status code and lam.
 """
 
 CONVERGED, UNFINISHED, NOT_FINITE, BAD_LAM, BAD_WEIGHTS, BAD_MASSES, BAD_LENGTHS = range(7)

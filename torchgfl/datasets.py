@@ -38,6 +38,9 @@ def piecewise_constant(
         The noisy `(n, p)` signal, the clean one, and the sorted change-points.
     """
     n, p, min_length = count(n, "n", 1), count(p, "p", 1), count(min_length, "min_length", 1)
+    dtype = dtype or torch.get_default_dtype()
+    if not dtype.is_floating_point:
+        raise TypeError(f"dtype must be a floating-point type, got {dtype}")
     rng = np.random.default_rng(seed)
     if change_points is None:
         most = max(n // min_length - 1, 0)
@@ -57,10 +60,9 @@ def piecewise_constant(
     else:
         if n_change_points is not None:
             raise ValueError("give n_change_points or change_points, not both")
-        cuts = sorted(count(c, "change_points", 1) for c in np.asarray(change_points).tolist())
+        cuts = sorted(count(c, "change_points", 1) for c in np.ravel(change_points).tolist())
         if len(set(cuts)) < len(cuts) or any(c >= n for c in cuts):
             raise ValueError(f"change_points must be distinct and below n={n}, got {cuts}")
     clean = rng.normal(size=(len(cuts) + 1, p)).repeat(np.diff([0, *cuts, n]), axis=0)
     noisy = clean + non_negative(noise, "noise") * rng.normal(size=(n, p))
-    dtype = dtype or torch.get_default_dtype()
     return torch.from_numpy(noisy).to(dtype), torch.from_numpy(clean).to(dtype), cuts

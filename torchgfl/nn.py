@@ -44,6 +44,7 @@ class GroupFusedLasso(nn.Module):
         if isinstance(lam, nn.Parameter) and not learnable:
             raise TypeError("lam is a Parameter: pass learnable=True, or give it to forward")
         self.learnable, self.relative, self.dim = learnable, relative, dim
+        self._initial_lam = strength_tensor(lam, "lam").detach().clone()
         stored = self._stored_form(lam)
         if not isinstance(lam, Tensor):
             default = torch.empty(0)
@@ -72,7 +73,16 @@ class GroupFusedLasso(nn.Module):
     @lam.setter
     def lam(self, value: Strength) -> None:
         with torch.no_grad():
-            (self.log_lam if self.learnable else self.fixed_lam).copy_(self._stored_form(value))
+            held, new = self.log_lam if self.learnable else self.fixed_lam, self._stored_form(value)
+            if new.numel() != 1 and new.shape != held.shape:
+                raise ValueError(
+                    f"lam must keep its shape {tuple(held.shape)}, got {tuple(new.shape)}"
+                )
+            held.copy_(new.reshape(()) if new.numel() == 1 else new)
+
+    def reset_parameters(self) -> None:
+        """Put `lam` back to the value it was made with."""
+        self.lam = self._initial_lam
 
     def _stored_form(self, lam: Strength) -> Tensor:
         value = strength_tensor(lam, "lam").detach()
@@ -94,7 +104,8 @@ class GroupFusedLasso(nn.Module):
         strength = problem.strength(self.lam if lam is None else lam, "lam")
         if self.relative:
             largest = largest_strength(problem)
-            strength = strength * torch.where(largest > 0, largest, 1.0)
+            scalable = (largest > 0) & (strength >= 0) & strength.isfinite()
+            strength = strength * torch.where(scalable, largest.clamp_max(1e300), 1.0)
         return problem.layout.signal(problem.solve(strength, make_options(), keep_state=False)[0])
 
     def extra_repr(self) -> str:
@@ -106,11 +117,15 @@ class GroupFusedLasso(nn.Module):
         )
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
-        # A fixed lam is kept in float64 to be exact, which Apple's MPS refuses with a TypeError.
-        try:
+        # A fixed lam is a setting: it follows the device, and casts do not round it.
+        lam = self._buffers.get("fixed_lam")
+        if lam is None or lam.is_meta:
             return super()._apply(fn, *args, **kwargs)
-        except TypeError:
-            return super()._apply(lambda tensor: fn(tensor.float()), *args, **kwargs)
+        self.fixed_lam = lam.float()  # Apple's MPS refuses float64
+        super()._apply(fn, *args, **kwargs)
+        device = self.fixed_lam.device
+        self.fixed_lam = (lam.float() if device.type == "mps" else lam).to(device)
+        return self
 
 
 def _describe(value: Weights) -> str:

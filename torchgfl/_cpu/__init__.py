@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._status import BAD_LAM
 from . import bcd
 from .item import Batch
 from .jacobian import Product, multiply_items
@@ -22,18 +23,22 @@ _UNIT = np.ones(1)
 def solve(
     y: Tensor, lam: Tensor, weights: Tensor | None, masses: Tensor | None, lengths: Tensor | None,
     warm: Tensor | None, by_position: bool, tol: float, max_iter: int, method: str,
-    keep_state: bool,
+    constrained: bool, keep_state: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
     """Return u, the state and the report."""
     count, n, _ = y.shape
     u, y = new_output(y), compact(y)
     state, state_array = zeros(count, n if keep_state else 0)
-    report, report_array = zeros(count, 4)
+    report, report_array = zeros(count, 5)
     batch = Batch(
         matrices(y), table(lam), table(weights), by_position, table(masses), integers(lengths)
     )
-    task = Task(tol, max_iter, table(warm), matrices(u), state_array, report_array)
+    task = Task(tol, max_iter, constrained, table(warm), matrices(u), state_array, report_array)
     if method == "bcd":
+        if constrained:  # Algorithm 1 has no search of its own, so it is given the lam
+            _run(solve_items, batch, task._replace(state=table(None)), count)
+            lams = np.where(report_array[:, 3] == BAD_LAM, -1.0, report_array[:, 4])
+            batch, task = batch._replace(lam=lams), task._replace(constrained=False)
         found, rounds = _run_bcd(y.numpy(force=True), batch, count, tol, max_iter)
         _run(solve_items, batch, task._replace(warm=found, max_iter=0), count)
         report_array[:, 2] = rounds
@@ -89,7 +94,8 @@ def _run_bcd(
         m = batch.masses[b % len(batch.masses), :n] if batch.masses.size else np.ones(n)
         largest = np.abs(signal).max()
         if 0 < largest < np.inf and lam >= 0 and (w >= 0).all() and ((m > 0) & (m < np.inf)).all():
-            unit = 2.0 ** (math.frexp(m[n // 2])[1] - 1)  # z is in the main kernel's unit of mass
+            typical = np.median(m[[n // 4, n // 2, 3 * n // 4]])
+            unit = 2.0 ** (math.frexp(typical)[1] - 1)  # z is in the main kernel's unit of mass
             with np.errstate(invalid="ignore", over="ignore"):
                 limits = np.where((w > 0) & (w < np.inf), w * (lam / largest / unit), w)
             found[b, 1:n], rounds[b] = bcd.find_support(

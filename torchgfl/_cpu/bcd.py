@@ -10,52 +10,59 @@ import numpy as np
 
 from .._status import FREE
 from .item import EPS
-from .jit import ZERO, entry, step
+from .jit import entry, step
 
-_MAX_SWEEPS = 200_000
+_SWEEPS_A_CALL, _CALLS = 1000, 1000  # a round that needs more than this is given up
 
 
 def find_support(
     y: np.ndarray, limits: np.ndarray, masses: np.ndarray, tol: float, max_iter: int
 ) -> tuple[np.ndarray, int]:
     """Solve one (n, p) problem of about unit scale. Returns z per edge, and the rounds taken."""
-    centred = y - y[len(y) // 2]
+    centred = y - np.median(y, axis=0)
     centred -= masses @ centred / masses.sum()
-    C = -np.cumsum(masses[:, None] * centred, axis=0)[:-1]
-    beta = np.zeros_like(C)
-    rounding = 64 * EPS * np.abs(C).max()
-    rounds = _descend(C, np.cumsum(masses), limits, beta, tol / 4, rounding, max_iter)
+    C, mass = -np.cumsum(masses[:, None] * centred, axis=0)[:-1], np.cumsum(masses)
+    beta, S, active = np.zeros_like(C), np.empty_like(C), np.empty(0, np.int64)
+    tol, rounding = tol / 4, 64 * EPS * np.abs(C).max()
+    rounds = 0
+    # The loops stay in Python, where Ctrl-C can stop them.
+    while rounds < max_iter:
+        rounds += 1
+        if not any(_settle(C, mass, limits, beta, active, tol, rounding) for _ in range(_CALLS)):
+            break
+        active = active[beta[active].any(axis=1)]
+        worst = _worst_violator(C, mass, limits, beta, S, tol, rounding)
+        if worst < 0:
+            break
+        active = np.append(active, worst)
     return np.linalg.norm(beta, axis=1) / np.maximum(limits, 1 / FREE), rounds
 
 
 @entry
-def _descend(
-    C: np.ndarray, mass: np.ndarray, limits: np.ndarray, beta: np.ndarray, tol: float,
-    rounding: float, max_iter: int,
+def _settle(
+    C: np.ndarray, mass: np.ndarray, limits: np.ndarray, beta: np.ndarray, active: np.ndarray,
+    tol: float, rounding: float,
+) -> bool:  # fmt: skip
+    """Sweep over the active groups for a while. Returns whether they have converged."""
+    row = np.empty(C.shape[1])
+    for _ in range(_SWEEPS_A_CALL):
+        if _sweep(C, mass, limits, beta, active, row, rounding) * len(active) <= tol:
+            return True
+    return False
+
+
+@entry
+def _worst_violator(
+    C: np.ndarray, mass: np.ndarray, limits: np.ndarray, beta: np.ndarray, S: np.ndarray,
+    tol: float, rounding: float,
 ) -> int:  # fmt: skip
-    active, k = np.empty(len(C), np.int64), ZERO
-    S, row = np.empty_like(C), np.empty(C.shape[1])
-    for done in range(1, max_iter + 1):
-        for _ in range(_MAX_SWEEPS):
-            if _sweep(C, mass, limits, beta, active, k, row, rounding) <= tol / max(k, 1):
-                break
-        kept = 0
-        for i in active[:k]:
-            if _norm(beta, i) > 0.0:
-                active[kept] = i
-                kept += 1
-        k = kept
-        _correlate(C, mass, beta, S, row)
-        worst, where = 1.0 + tol, -1
-        for i in range(len(C)):
-            ratio = (_norm(S, i) - rounding) / max(limits[i], 1 / FREE)
-            if ratio > worst and _norm(beta, i) == 0.0:
-                worst, where = ratio, i
-        if where < 0:
-            return done
-        active[k] = where
-        k += 1
-    return max_iter
+    _correlate(C, mass, beta, S, np.empty(C.shape[1]))
+    worst, where = 1.0 + tol, -1
+    for i in range(len(C)):
+        ratio = (_norm(S, i) - rounding) / max(limits[i], 1 / FREE)
+        if ratio > worst and _norm(beta, i) == 0.0:
+            worst, where = ratio, i
+    return where
 
 
 @step
@@ -69,14 +76,14 @@ def _norm(matrix: np.ndarray, i: int) -> float:
 @step
 def _sweep(
     C: np.ndarray, mass: np.ndarray, limits: np.ndarray, beta: np.ndarray, active: np.ndarray,
-    k: int, S: np.ndarray, rounding: float,
+    S: np.ndarray, rounding: float,
 ) -> float:  # fmt: skip
     """Soft-threshold each active group once. Returns the largest KKT residual that it met."""
     whole, p, error = mass[-1], C.shape[1], 0.0
-    for i in active[:k]:
+    for i in active:
         for c in range(p):
             S[c] = C[i, c]
-        for j in active[:k]:
+        for j in active:
             if j != i:
                 gram = mass[min(i, j)] * (whole - mass[max(i, j)]) * (1.0 / whole)
                 for c in range(p):

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from .item import Item, mass_at, squared_limit
+from .item import Item, mass_at, weight_at
 from .jit import inline, step
 from .lanes import Pointer, Rows, total, zeros
 
@@ -15,7 +15,7 @@ class Blocks(NamedTuple):
     sums: Rows  # (blocks, p): the sum of m y
     mass: Pointer  # (blocks,)
     reach: Pointer  # (blocks,): the prefix sums' largest distance from their chord
-    least: Pointer  # (blocks,): the smallest l at an edge after one of the block's rows
+    least: Pointer  # (blocks,): the smallest w at an edge after one of the block's rows
     energy: Pointer  # (blocks,): the sum of m |y|^2
 
 
@@ -52,18 +52,18 @@ def summarise(item: Item, blocks: Blocks, norms: Rows, first: int, last: int) ->
             reach = max(reach, total(norms[i, 0]))
         blocks.mass[q], blocks.energy[q] = mass, total(energy)
         blocks.reach[q] = math.sqrt(reach)
-        blocks.least[q] = _least_limit(item, lo + 1, min(hi, item.n - 1))
+        blocks.least[q] = _least_weight(item, lo + 1, min(hi, item.n - 1))
 
 
 @inline
-def _least_limit(item: Item, first: int, last: int) -> float:
+def _least_weight(item: Item, first: int, last: int) -> float:
     if first > last:
         return math.inf
-    least = min(squared_limit(item, first), squared_limit(item, last))
+    least = min(weight_at(item, first), weight_at(item, last))
     if item.has_weights:  # the named weights are concave, so their ends are enough
         for t in range(first + 1, last):
-            least = min(least, squared_limit(item, t))
-    return math.sqrt(least)
+            least = min(least, weight_at(item, t))
+    return least
 
 
 @inline

@@ -7,10 +7,10 @@ import math
 from typing import NamedTuple
 
 from .item import EPS
-from .jit import inline, step
+from .jit import NO, ZERO, inline, step
 from .lanes import Lanes, Pointer, Rows, total, zeros
 
-_HALVINGS = 12
+_HALVINGS, _CLOSINGS = 12, 6
 
 
 class Chain(NamedTuple):
@@ -37,6 +37,7 @@ class Chain(NamedTuple):
     product: Pointer
     slope: Pointer
     precision: Pointer
+    before: Pointer
 
 
 @inline
@@ -160,32 +161,74 @@ def support_error(chain: Chain, k: int) -> float:
 
 @step
 def newton_step(chain: Chain, k: int, tolerance: float) -> bool:
-    """Take a projected Newton step on 1 / |V_j| = 1 / l_j. Returns whether it was a full one."""
-    z, before = chain.z, chain.direction
+    """Take a projected Newton step on 1 / |V_j| = 1 / l_j. Returns whether it was a plain one."""
+    z, s, before = chain.z, chain.s, chain.before
     for j in range(k):
-        chain.residual[j] = chain.square[j] * (math.sqrt(chain.square[j]) / chain.limit[j] - 1.0)
-    solve_hessian(chain, k, tolerance, 100)
-    for j in range(k):
-        before[j] = z[j]
-    change, length = 0.0, 1.0
-    for halving in range(_HALVINGS + 1):
-        for j in range(k):
-            trial = max(before[j] + length * chain.s[j], 0.0) if halving < _HALVINGS else before[j]
-            chain.moved[j], z[j] = trial - z[j], trial
-        change += update_dual(chain, k)
-        if change <= 0.0:
+        before[j], s[j] = z[j], 0.0
+    _aim(chain, k, tolerance, NO)
+    change = _move(chain, k, 1.0)
+    if change <= 0.0:
+        return True
+    # Two nearly equal edges trade z in a huge step, of which clipping undoes only one side. So
+    # close the edges that overshot, and aim again with the others.
+    _move(chain, k, 0.0)
+    for _ in range(_CLOSINGS):
+        if not _close_overshooting(chain, k):
             break
+        _aim(chain, k, tolerance, not NO)
+    change, length = 0.0, 1.0
+    for _ in range(_HALVINGS):
+        change += _move(chain, k, length)
+        if change <= 0.0:
+            return False
         length *= 0.5
-    return length == 1.0
+    _move(chain, k, 0.0)
+    return False
 
 
 @step
-def solve_hessian(chain: Chain, k: int, tolerance: float, max_steps: int) -> bool:
-    """Solve H s = residual by conjugate gradients. Returns whether the tolerance was reached."""
-    s, residual, direction, product = chain.s, chain.residual, chain.direction, chain.product
-    _fit_preconditioner(chain, k)
+def _aim(chain: Chain, k: int, tolerance: float, closing: bool) -> None:
+    """Solve for Newton's direction s. If `closing`, the entries already in s are held."""
     for j in range(k):
-        s[j] = direction[j] = 0.0
+        chain.residual[j] = chain.square[j] * (math.sqrt(chain.square[j]) / chain.limit[j] - 1.0)
+    solve_hessian(chain, k, tolerance, ZERO + 100, closing)
+
+
+@inline
+def _close_overshooting(chain: Chain, k: int) -> bool:
+    """Keep in s only the steps to z = 0. Returns False, and changes nothing, if none is new."""
+    found = False
+    for j in range(k):
+        found |= chain.s[j] < -chain.before[j]
+    for j in range(k if found else 0):
+        chain.s[j] = -chain.before[j] if chain.s[j] <= -chain.before[j] else 0.0
+    return found
+
+
+@step
+def _move(chain: Chain, k: int, length: float) -> float:
+    """Go `length` along s from `before`, clipped at 0. Returns twice the change in f."""
+    for j in range(k):
+        trial = max(chain.before[j] + length * chain.s[j], 0.0) if length else chain.before[j]
+        chain.moved[j], chain.z[j] = trial - chain.z[j], trial
+    return update_dual(chain, k)
+
+
+@step
+def solve_hessian(chain: Chain, k: int, tolerance: float, max_steps: int, holding: bool) -> bool:
+    """Solve H s = residual by conjugate gradients. Returns whether the tolerance was reached.
+
+    If `holding`, the entries of s that are not 0 keep their value, and lose their equations.
+    """
+    s, residual, direction, product = chain.s, chain.residual, chain.direction, chain.product
+    for j in range(k):
+        s[j] = direction[j] = s[j] if holding else 0.0
+    if holding:
+        _apply_hessian(chain, k)
+        for j in range(k):
+            residual[j] -= product[j]
+            direction[j] = 0.0
+    _fit_preconditioner(chain, k)
     goal, previous = 0.0, 1.0
     for done in range(max_steps + 1):
         energy = _precondition(chain, k)
@@ -210,34 +253,39 @@ def solve_hessian(chain: Chain, k: int, tolerance: float, max_steps: int) -> boo
 def _fit_preconditioner(chain: Chain, k: int) -> None:
     """Fit the Markov matrix with H's two bands: its inverse is L' diag(precision) L.
 
-    L has ones on its diagonal, and -slope_j at (j, j + 1).
+    L has ones on its diagonal, and -slope_j between edge j and the next edge that is not held.
     """
-    M_next, h_next = 0.0, 1.0
+    M_next, h_next, link = 0.0, 1.0, 1.0
     for j in range(k - 1, -1, -1):
         M_beside = chain.e[j] * M_next
         M_next = chain.inverse_pivot[j] + chain.e[j] * M_beside
         h = M_next * chain.square[j] if chain.square[j] > 0.0 else 1.0
-        beside = M_beside * chain.overlap[j]
-        chain.slope[j] = beside / h_next
-        chain.precision[j] = 1.0 / max(h - chain.slope[j] * beside, 16.0 * EPS * h)
-        h_next = h
+        beside = M_beside * chain.overlap[j] * link
+        if chain.s[j] != 0.0:
+            chain.precision[j], link = 0.0, beside / h
+        else:
+            chain.slope[j] = beside / h_next
+            chain.precision[j] = 1.0 / max(h - chain.slope[j] * beside, 16.0 * EPS * h)
+            h_next, link = h, 1.0
 
 
 @inline
 def _precondition(chain: Chain, k: int) -> float:
     """Set product = P^-1 residual, and return residual . product."""
-    energy = carried = 0.0
-    chain.residual[k] = 0.0
-    for j in range(k):
-        innovation = chain.residual[j] - chain.slope[j] * chain.residual[j + 1]
-        scaled = innovation * chain.precision[j]
-        chain.product[j] = scaled - carried
-        carried = scaled * chain.slope[j]
-        energy += scaled * innovation
+    energy, following, residual_next, scaled_next = 0.0, k, 0.0, 0.0
+    for j in range(k - 1, -1, -1):
+        chain.product[j] = 0.0
+        if chain.precision[j] != 0.0:
+            innovation = chain.residual[j] - chain.slope[j] * residual_next
+            scaled = innovation * chain.precision[j]
+            chain.product[following] = scaled_next - scaled * chain.slope[j]
+            energy += scaled * innovation
+            following, residual_next, scaled_next = j, chain.residual[j], scaled
+    chain.product[following] = scaled_next
     return energy
 
 
-@inline
+@step
 def _apply_hessian(chain: Chain, k: int) -> float:
     """Set product = H direction with one tridiagonal solve, and return direction . product."""
     V, W = chain.V, chain.W

@@ -6,7 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from .jit import inline, step
-from .lanes import LANES, Pointer, Rows, Signal, floats_at, signal_at, singles_at
+from .lanes import (
+    LANES,
+    Lanes,
+    Pointer,
+    Rows,
+    Signal,
+    floats_at,
+    signal_at,
+    singles_at,
+    total,
+    zeros,
+)
 
 EPS = 2.0**-52
 # Data outside this range are rescaled, which keeps every product below within float64.
@@ -100,14 +111,19 @@ def largest_value(batch: Batch, b: int) -> float:
     return largest
 
 
+@inline
+def _median(a: Lanes, b: Lanes, c: Lanes) -> Lanes:
+    return max(min(a, b), min(max(a, b), c))
+
+
 @step
 def load_item(batch: Batch, b: int, scale: float, centre: Rows) -> Item:
-    """Item b, centred on one of its rows so that an offset costs no digits."""
+    """Item b, centred so that an offset costs no digits. One outlier cannot move the centre."""
     y, n, groups = signal_of(batch.y, b), length_of(batch, b), (batch.y.p + LANES - 1) // LANES
     for c in range(groups):
-        centre[0, c] = y[n // 2, c] * scale
+        centre[0, c] = _median(y[n // 4, c], y[n // 2, c], y[3 * n // 4, c]) * scale
     m, has_masses = row_of(batch.masses, b), batch.masses.size > 0
-    mass_unit = unit_for(m[n // 2]) if has_masses else 1.0
+    mass_unit = unit_for(_median(m[n // 4], m[n // 2], m[3 * n // 4])) if has_masses else 1.0
     lam = row_of(batch.lam, b)[0] * scale * mass_unit
     weights, has_weights = row_of(batch.weights, b), batch.weights.size > 0
     return Item(
@@ -122,6 +138,22 @@ def mass_at(item: Item, i: int) -> float:
 
 
 @inline
+def with_lam(item: Item, lam: float) -> Item:
+    return Item(
+        item.y, item.n, item.groups, item.centre, item.scale, lam, item.weights, item.has_weights,
+        item.by_position, item.m, item.has_masses, item.mass_unit,
+    )  # fmt: skip
+
+
+@inline
+def weight_at(item: Item, t: int) -> float:
+    """w at the edge between rows t - 1 and t."""
+    if item.has_weights:
+        return item.weights[t - 1]
+    return math.sqrt(float(t) * float(item.n - t) / item.n) if item.by_position else 1.0
+
+
+@inline
 def squared_limit(item: Item, t: int) -> float:
     """The square of l = lam * w at the edge between rows t - 1 and t."""
     if item.has_weights:
@@ -132,6 +164,16 @@ def squared_limit(item: Item, t: int) -> float:
     if item.by_position:
         return (item.lam * item.lam / item.n) * (float(t) * float(item.n - t))
     return item.lam * item.lam
+
+
+@inline
+def row_distance(item: Item, t: int) -> float:
+    """|y_t - y_{t-1}|, in the solver's scale."""
+    squares = zeros()
+    for c in range(item.groups):
+        difference = item.y[t, c] * item.scale - item.y[t - 1, c] * item.scale
+        squares += difference * difference
+    return math.sqrt(total(squares))
 
 
 @step

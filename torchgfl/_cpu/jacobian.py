@@ -22,7 +22,7 @@ from .item import (
     signal_of,
     unit_for,
 )
-from .jit import ZERO, entry, inline, step
+from .jit import NO, ZERO, entry, inline, step
 from .lanes import Pointer, Signal, total, zeros
 from .solver import repeat_row
 from .workspace import Space, carve
@@ -151,7 +151,7 @@ def _turn_jumps(chain: Chain, k: int, unit: float, tolerance: float) -> bool:
         if attempt == 0:
             for j in range(k):
                 chain.residual[j] = chain.product[j] * unit
-            reached = solve_hessian(chain, k, tolerance, 4 * k + 100)
+            reached = solve_hessian(chain, k, tolerance, 4 * k + 100, NO)
     return reached
 
 

@@ -10,8 +10,8 @@ import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# numba compiles a callee once more for a literal 0, so counters start from this one.
-ZERO = cast(int, np.int64(0))
+# numba compiles a callee once more for each literal argument, so calls pass these instead.
+ZERO, NO = cast(int, np.int64(0)), cast(bool, np.False_)
 
 # "contract" allows fused multiply-adds; the rest of fastmath would delete the NaN checks.
 _COMMON: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}

@@ -1,7 +1,7 @@
 """Explicit SIMD for the kernels: eight channels at a time, always in float64.
 
 A loop over p channels is too short for LLVM's auto-vectoriser at usual p. Here `rows[j, c]` is
-channels 8c to 8c + 7 of row j as one `Lanes` value, which has `+`, `-` and `*`. LLVM lowers it
+channels 8c to 8c + 7 of row j as one `Lanes` value, which has `+ - * abs min max`. LLVM lowers it
 to the vector width that the processor has.
 
 `Rows` are the solver's own, padded with zeros to whole groups of lanes. A `Signal` is a user's
@@ -105,6 +105,20 @@ for _function, _instruction in [
     (operator.mul, "fmul"),
 ]:
     _define_arithmetic(_function, _instruction)
+
+
+def _define_extreme(function: Callable[..., Any], comparison: str) -> None:
+    @type_callable(function)
+    def infer(context: Any) -> Any:
+        return lambda a, b: _lanes if a == b == _lanes else None
+
+    @lower_builtin(function, _LanesType, _LanesType)
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(comparison, *arguments), *arguments)
+
+
+_define_extreme(min, "<")
+_define_extreme(max, ">")
 
 
 @type_callable(abs)

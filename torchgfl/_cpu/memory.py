@@ -47,11 +47,11 @@ def matrices(tensor: Tensor) -> Matrices:
 
 def table(tensor: Tensor | None) -> np.ndarray:
     """A float64 array with a row per item, one row for all, or none for an absent tensor."""
-    return _ABSENT if tensor is None else compact(tensor).numpy(force=True)
+    return _ABSENT if tensor is None else compact(tensor).double().numpy(force=True)
 
 
 def integers(tensor: Tensor | None) -> np.ndarray:
-    return _NO_LENGTHS if tensor is None else tensor.contiguous().numpy()
+    return _NO_LENGTHS if tensor is None else tensor.long().contiguous().numpy()
 
 
 def zeros(*shape: int) -> tuple[Tensor, np.ndarray]:

@@ -1,4 +1,4 @@
-"""The forward pass: rounds of working-set growth and block coordinate descent, item by item."""
+"""The forward pass, item by item: check and summarise it, solve, and write the results."""
 
 import math
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from .._status import (
     UNFINISHED,
 )
 from .blocks import Blocks, count_blocks, summarise
-from .chain import Chain, fitted, merge, newton_step, support_error, sweep, update_dual
+from .chain import Chain, fitted
 from .item import (
     LARGEST,
     SMALLEST,
@@ -28,19 +28,18 @@ from .item import (
     largest_value,
     length_of,
     load_item,
+    row_distance,
     row_of,
     signal_of,
     squared_limit,
     unit_for,
+    with_lam,
 )
 from .jit import ZERO, entry, inline, step
 from .lanes import Pointer, Rows, Signal, total, zeros
-from .working_set import find_violators, insert, measure_segment, propose, seed_edges, set_edge
+from .radius import meet_radius, strength_to_start
+from .rounds import NO_ROOM, iterate, start
 from .workspace import Scan, Space, carve
-
-_INNER_STEPS = 30
-_PATIENT_ROUNDS = 24
-_NO_ROOM = -1
 
 
 class Task(NamedTuple):
@@ -48,10 +47,11 @@ class Task(NamedTuple):
 
     tol: float
     max_iter: int  # 0 only sweeps once over the warm start, and reports on it
+    constrained: bool  # whether the batch's lam is really a radius
     warm: np.ndarray  # (batch, n) or empty
     u: Matrices
     state: np.ndarray  # (batch, n), zeroed, or empty
-    report: np.ndarray  # (batch, 4), zeroed
+    report: np.ndarray  # (batch, 5), zeroed
 
 
 @entry
@@ -73,12 +73,19 @@ def solve_items(batch: Batch, task: Task, space: Space, first: int, last: int) -
         if status != CONVERGED:
             mark_failed(task, b, n, status)
             continue
-        k = _start(item, blocks, chain, scan, task.warm, b)
-        if k != _NO_ROOM:
-            k = _iterate(item, blocks, chain, scan, k, task.tol, task.max_iter, report)
-        if k == _NO_ROOM:
+        tol, radius = _working_tolerance(item, task.tol), row_of(batch.lam, b)[0] * item.scale
+        if task.constrained:
+            item = with_lam(item, strength_to_start(item, radius, energy))
+        k = start(item, blocks, chain, scan, task.warm, b)
+        if k != NO_ROOM and task.constrained and 0.0 < item.lam < math.inf:
+            k, item = meet_radius(item, blocks, chain, scan, k, radius, tol, task.max_iter, report)
+        elif k != NO_ROOM:
+            k = iterate(item, blocks, chain, scan, k, 0.1, tol, tol, task.max_iter, report)
+        if k == NO_ROOM:
             return b
         report[1] = _duality_gap(item, chain, k, energy, report[0])
+        report[3] = CONVERGED if report[0] <= task.tol and report[1] >= 0.0 else UNFINISHED
+        report[4] = item.lam / item.scale / item.mass_unit
         _write_solution(item, chain, k, signal_of(task.u, b))
         if task.state.size:
             _write_state(item, chain, k, row_of(task.state, b))
@@ -103,6 +110,15 @@ def _prepare(batch: Batch, b: int, blocks: Blocks, scan: Scan) -> tuple[Item, fl
             return item, energy
 
 
+@inline
+def _working_tolerance(item: Item, tol: float) -> float:
+    """An error in V moves a row by that over its mass, so light rows call for a tighter solve."""
+    lightest, heaviest = math.inf, 0.0
+    for i in range(item.n if item.has_masses else 0):
+        lightest, heaviest = min(lightest, item.m[i]), max(heaviest, item.m[i])
+    return min(tol, max(tol * (lightest / heaviest), 1e-13))
+
+
 @step
 def check_options(batch: Batch, b: int, item: Item) -> int:
     """The status that names item b's bad argument, or CONVERGED if it has none."""
@@ -121,91 +137,10 @@ def check_options(batch: Batch, b: int, item: Item) -> int:
 def mark_failed(task: Task, b: int, n: int, status: int) -> None:
     fill_rows(task.u, b, ZERO, n, math.nan)
     report = row_of(task.report, b)
-    report[0], report[1], report[3] = math.nan, math.nan, status
+    report[0] = report[1] = report[4] = math.nan
+    report[3] = status
     if task.state.size:
         row_of(task.state, b)[0] = math.nan
-
-
-@step
-def _start(item: Item, blocks: Blocks, chain: Chain, scan: Scan, warm: np.ndarray, b: int) -> int:
-    """Set up the first working set: the warm start's support, or edges where the signal is busy."""
-    if warm.size:
-        k, z = ZERO, row_of(warm, b)
-        for t in range(1, item.n):
-            if 0.0 < z[t] < math.inf:
-                k = propose(item, chain, scan, k, t)
-    else:
-        k = seed_edges(item, blocks, chain, scan)
-    if k >= chain.capacity:
-        return _NO_ROOM
-    for j in range(k):
-        set_edge(
-            item, chain, j, scan.found[j], row_of(warm, b)[scan.found[j]] if warm.size else 0.0
-        )
-    chain.start[0], chain.start[k + 1] = 0, item.n
-    for j in range(k + 1):
-        measure_segment(item, blocks, chain, j, chain.start[j], chain.start[j + 1])
-    for c in range(item.groups):
-        chain.V[-1, c] = zeros()
-    return k
-
-
-@step
-def _iterate(
-    item: Item, blocks: Blocks, chain: Chain, scan: Scan, k: int, tol: float, max_iter: int,
-    report: Pointer,
-) -> int:  # fmt: skip
-    """Alternate between the reduced problem and the search for violators. Returns the final k."""
-    target = 0.1
-    for done in range(1, max(max_iter, 1) + 1):
-        k, error, settled = _descend(chain, k, target if max_iter else math.inf, tol)
-        # Periodic signals gain one edge a round, unless their segments are cut everywhere at once.
-        flood = done >= _PATIENT_ROUNDS and done % 8 == 0
-        count, violation = find_violators(item, blocks, chain, scan, k, tol, flood)
-        report[0], report[2] = max(error, violation), done
-        if (count == 0 and error <= tol and settled) or done >= max_iter:
-            break
-        if k + count >= chain.capacity:
-            return _NO_ROOM
-        insert(item, blocks, chain, scan, k, count)
-        k += count
-        target = max(0.1 * min(violation, 1.0), 0.1 * tol) if count else 0.1 * tol
-    report[3] = CONVERGED if report[0] <= tol else UNFINISHED
-    if not settled:  # edges that Newton's step closed must not leave jumps of rounding size
-        k = merge(chain, k)
-        update_dual(chain, k)
-    return k
-
-
-@step
-def _descend(chain: Chain, k: int, target: float, tol: float) -> tuple[int, float, bool]:
-    """Solve the reduced problem to `target`. Returns k, the error, and whether no tie is left."""
-    error, smooth = 0.0, False
-    for _ in range(_INNER_STEPS):
-        if not smooth:
-            if k:
-                sweep(chain, k, 0.5 * tol)
-            k = merge(chain, k)
-            update_dual(chain, k)
-            error = support_error(chain, k)
-            if error <= target:
-                return k, error, True
-        before = error
-        full = newton_step(chain, k, min(0.1, max(math.sqrt(error), 0.1 * target / error)))
-        error, clear = support_error(chain, k), _clear_of_ties(chain, k, tol)
-        if error <= target and (clear or target > tol):
-            return k, error, clear
-        smooth = full and clear and error < 0.3 * before
-    return k, error, False
-
-
-@inline
-def _clear_of_ties(chain: Chain, k: int, tol: float) -> bool:
-    """Whether every edge is well above the size at which a sweep would drop it."""
-    clear = True
-    for j in range(k):
-        clear &= chain.z[j] * chain.inverse_pivot[j] > 2.0 * tol
-    return clear
 
 
 @step
@@ -228,7 +163,9 @@ def _duality_gap(item: Item, chain: Chain, k: int, energy: float, error: float) 
 @step
 def _write_solution(item: Item, chain: Chain, k: int, u: Signal) -> None:
     free = 1
-    while free < item.n and squared_limit(item, free) == 0.0:
+    while free < item.n and (
+        squared_limit(item, free) == 0.0 or (item.lam == 0.0 and row_distance(item, free) == 0.0)
+    ):
         free += 1
     if free == item.n:  # nothing is penalised, and centring must not round y
         for i in range(item.n):

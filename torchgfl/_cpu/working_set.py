@@ -44,9 +44,10 @@ def seed_edges(item: Item, blocks: Blocks, chain: Chain, scan: Scan) -> int:
     """
     count, size = ZERO, 1 << blocks.shift
     for q in range(count_blocks(item.n, blocks.shift)):
-        if blocks.reach[q] > blocks.least[q] and not item.has_weights:
+        limit = item.lam * blocks.least[q]
+        if blocks.reach[q] > limit and not item.has_weights:
             # Noise wanders as the square root of the rows it has.
-            stride = 1 + int(size / 8 * (blocks.least[q] / blocks.reach[q]) ** 2)
+            stride = 1 + int(size / 8 * (limit / blocks.reach[q]) ** 2)
             for t in range(q * size + 1, min(q * size + size + 1, item.n), stride):
                 count = propose(item, chain, scan, count, t)
     return count
@@ -74,7 +75,7 @@ def _worst_edge(
         # V is its chord plus at most `reach`, so most blocks cannot matter, and stay unread.
         if first <= row < last:
             highest = max(scan.walk_norm[q], scan.walk_norm[q + 1]) + blocks.reach[q]
-            if highest < max(best, reached) * blocks.least[q]:
+            if highest < max(best, reached) * item.lam * blocks.least[q]:
                 row = end
                 continue
         _read_rows(item, scan, q, row, end)

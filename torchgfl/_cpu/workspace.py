@@ -11,7 +11,7 @@ from .jit import inline, step
 from .lanes import LANES, Pointer, Rows, floats_at, integers_at, rows_at
 
 _LANE_BYTES = 8 * LANES
-_CHAIN_VECTORS, _CHAIN_MATRICES = 17, 3
+_CHAIN_VECTORS, _CHAIN_MATRICES = 18, 3
 
 
 class Space(NamedTuple):
@@ -89,6 +89,6 @@ def carve(space: Space) -> tuple[Chain, Blocks, Scan]:
         floats_at(at + 6 * gap), floats_at(at + 7 * gap), floats_at(at + 8 * gap), W,
         floats_at(at + 9 * gap), floats_at(at + 10 * gap), floats_at(at + 11 * gap),
         floats_at(at + 12 * gap), floats_at(at + 13 * gap), floats_at(at + 14 * gap),
-        floats_at(at + 15 * gap),
+        floats_at(at + 15 * gap), floats_at(at + 17 * gap),
     )  # fmt: skip
     return chain, blocks, Scan(centre, level, walk, walk_norm, norms, integers_at(at + 16 * gap))

@@ -2,13 +2,14 @@
 
 from ._measures import lambda_max, position_weights, total_variation
 from ._pool import pool, unpool
-from ._prox import Solution, prox, solve
+from ._prox import Solution, project, prox, solve
 
 __all__ = [
     "Solution",
     "lambda_max",
     "pool",
     "position_weights",
+    "project",
     "prox",
     "solve",
     "total_variation",

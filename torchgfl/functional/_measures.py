@@ -8,6 +8,7 @@ from .._edges import (
     edge_weights,
     finite_part,
     magnitudes,
+    norms,
     segment_index,
     segment_rows,
     segment_sums,
@@ -36,17 +37,19 @@ def total_variation(
     An infinite weight counts only where there is a jump. Where there is none, the gradient is 0.
     """
     problem = make_problem(u, weights, dim, lengths, name="u")
-    return problem.layout.per_item(variation_of(problem, problem.y), problem.layout.dtype)
+    return problem.layout.per_item(variation_of(problem), problem.layout.dtype)
 
 
-def variation_of(problem: Problem, u: Tensor) -> Tensor:
-    """(batch,) float64: the total variation of u under the problem's weights."""
-    u = without_padding(u, problem.lengths).double()
+def variation_of(problem: Problem, rounding: float = 0.0) -> Tensor:
+    """(batch,) float64: `total_variation`, less `rounding` times the size of each jump's rows."""
+    u = without_padding(problem.y, problem.lengths).double()
     unit = magnitudes(u)
-    norms = torch.linalg.vector_norm(differences(u / unit), dim=2)
+    sizes = norms(differences(u / unit))
+    if rounding:
+        sizes = (sizes - rounding * norms(u / unit)[:, 1:]).relu()
     w = edge_weights(u, problem.weights, problem.by_position, problem.lengths)
-    forbidden = torch.where((w.isinf() & (norms > 0)).any(1), torch.inf, 0.0)
-    return ((finite_part(w) * norms).sum(1) * unit[:, 0, 0] + forbidden) * _flags(problem, u)
+    forbidden = torch.where((w.isinf() & (sizes > 0)).any(1), torch.inf, 0.0)
+    return ((finite_part(w) * sizes).sum(1) * unit[:, 0, 0] + forbidden) * _flags(problem, u)
 
 
 def lambda_max(
@@ -87,7 +90,7 @@ def largest_strength(problem: Problem) -> Tensor:
         index = segment_index(w == 0, n)
         means = segment_sums(m * y, index, n) / _positive(segment_sums(m, index, n))
         mean = segment_rows(means, index)
-    pull = torch.linalg.vector_norm((m * (y - mean)).cumsum(1)[:, :-1], dim=2)
+    pull = norms((m * (y - mean)).cumsum(1)[:, :-1])
     ratios = pull * (w > 0) / _positive(w)
     return ratios.amax(1) * (unit * mass_unit)[:, 0, 0] * flags
 

@@ -17,7 +17,8 @@ class Solution:
 
     Attributes:
         u: The minimiser, as `prox` gives it.
-        jumps: Bool, `(..., n - 1)`. Entry `i` says that rows `i` and `i + 1` differ.
+        jumps: Bool, `(..., n - 1)`. Entry `i` says that rows `i` and `i + 1` differ, though a
+            type narrower than float64 may round a small jump away.
         converged: Per item, whether `kkt_error` is within `tol`.
         kkt_error: Per item, the largest relative violation of the optimality conditions.
         duality_gap: Per item, a bound on how far the objective is above its minimum.
@@ -37,6 +38,7 @@ class Solution:
         return list_change_points(self.jumps.cpu())
 
 
+torch.serialization.add_safe_globals([Solution])
 _pytree.register_pytree_node(
     Solution,
     lambda solution: ([getattr(solution, item.name) for item in fields(Solution)], None),
@@ -133,6 +135,33 @@ def solve(
         duality_gap=layout.per_item(report[:, 1], real),
         iterations=layout.per_item(report[:, 2], torch.int64),
         _state=state.reshape((*layout.batch_shape, state.shape[1])),
+    )
+
+
+def project(
+    y: Tensor,
+    radius: Strength,
+    *,
+    weights: Weights = "position",
+    dim: int = -2,
+    lengths: Tensor | None = None,
+    sample_weights: Tensor | None = None,
+    tol: float = DEFAULT_TOL,
+    max_iter: int | None = None,
+    method: str = "auto",
+    backend: str = "auto",
+) -> Tensor:
+    """Minimise `sum_i m_i |y_i - u_i|^2` over the u with `total_variation(u) <= radius`.
+
+    An item that is already inside comes back unchanged, and radius 0 gives its mean. `radius` is
+    a number or a tensor that broadcasts to the batch shape, and the rest is as in `prox`. The
+    result is differentiable in `y`, `radius`, `weights` and `sample_weights`.
+    """
+    problem = make_problem(y, weights, dim, lengths, sample_weights)
+    options = make_options(tol, max_iter, method, backend)
+    radii = problem.strength(radius, "radius")
+    return problem.layout.signal(
+        problem.solve(radii, options, constrained=True, keep_state=False)[0]
     )
 
 

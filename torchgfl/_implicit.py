@@ -1,0 +1,101 @@
+"""Gradients for the answer of an iteration, from the graph of one step taken at that answer."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._status import ConvergenceWarning
+
+Linear = Callable[[Tensor], Tensor]
+Adjoint = Callable[[Tensor], Sequence[Tensor]]
+
+_MAX_STEPS = 5000
+
+
+def item_dot(a: Tensor, b: Tensor, batch_ndim: int) -> Tensor:
+    """The inner product of each item, in float64 where the device has it."""
+    if a.device.type != "mps":
+        a, b = a.double(), b.double()
+    if batch_ndim == 0:
+        return torch.dot(a.flatten(), b.flatten())
+    return (a * b).flatten(batch_ndim).sum(-1)
+
+
+def per_item(values: Tensor, like: Tensor) -> Tensor:
+    """Shape one value an item so that it broadcasts against `like`."""
+    values = values.reshape((*values.shape, *(1,) * (like.ndim - values.ndim)))
+    return values.to(like.dtype if values.is_floating_point() else values.dtype).to(like.device)
+
+
+def pullback(output: Tensor, source: Tensor) -> Linear:
+    """The transposed Jacobian of a recorded step, which can be applied many times."""
+
+    def apply(x: Tensor) -> Tensor:
+        if not output.requires_grad:
+            return torch.zeros_like(source)
+        return torch.autograd.grad(output, source, x, retain_graph=True, materialize_grads=True)[0]
+
+    return apply
+
+
+def solve_adjoint(Q: Linear, B: Linear, rhs: Tensor, batch_ndim: int) -> Tensor:
+    """Solve (Q^-1 - I + B) x = rhs for each item, by conjugate gradients preconditioned with Q.
+
+    Q and B are symmetric with eigenvalues from 0 to about 1. Q may be singular, and is never
+    inverted: each search direction is kept along with its preimage.
+    """
+    eps = torch.finfo(rhs.dtype).eps
+    x, preimage, direction = (torch.zeros_like(rhs) for _ in range(3))
+    residual, floor = rhs, eps**1.5 * item_dot(rhs, rhs, batch_ndim)
+    previous = torch.ones_like(floor)
+    for _ in range(_MAX_STEPS):
+        filtered = Q(residual)
+        # Q residual is the fixed point's own residual. Unlike the energy it has no rounding floor
+        # from the part of the residual that Q removes.
+        size, energy = (
+            item_dot(filtered, filtered, batch_ndim),
+            item_dot(residual, filtered, batch_ndim),
+        )
+        active = (size > floor) & (energy > 0)
+        if not active.any():
+            return x + 0 * filtered  # a NaN must not be lost
+        momentum = per_item(torch.where(active, energy / previous, 0), x)
+        preimage, direction = residual + momentum * preimage, filtered + momentum * direction
+        product = preimage - direction + B(direction)
+        curvature = item_dot(direction, product, batch_ndim)
+        if (active & ~(curvature > 0)).any():
+            break
+        length = per_item(torch.where(active, energy / curvature, 0), x)
+        x, residual = x + length * direction, residual - length * product
+        previous = torch.where(active, energy, 1)
+    warnings.warn(
+        "torchgfl: the gradient of a minimiser is not accurate. The minimiser may not be unique: "
+        "add a small ridge term to the loss, or solve with a smaller tol.",
+        ConvergenceWarning,
+        stacklevel=2,
+    )
+    return x
+
+
+def attach(value: Tensor, steps: Sequence[Tensor], adjoint: Adjoint) -> Tensor:
+    """`value`, whose gradient g flows on to the recorded `steps` as `adjoint(g)`."""
+    return _Attach.apply(value.detach(), adjoint, *steps)
+
+
+class _Attach(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, adjoint: Adjoint, *steps: Tensor) -> Tensor:
+        ctx.adjoint = adjoint
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, g: Tensor) -> Any:
+        if torch.is_grad_enabled():
+            raise NotImplementedError(
+                "fista and the prox of a sum of penalties have first derivatives only: "
+                "do not pass create_graph=True"
+            )
+        return None, None, *ctx.adjoint(g)

@@ -1,0 +1,191 @@
+"""One step of FISTA (Beck & Teboulle 2009), shared by `fista` and `optim.FISTA`.
+
+The unknown is a list of tensors whose leading axes index independent problems. What there is one of
+per problem (step size, age of the momentum, error) is a NumPy array on the host.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._implicit import item_dot, per_item
+from .._problem import Strength
+from ..penalties._base import FULL_ACCURACY, Memory, Penalty
+
+Vector = list[Tensor]
+
+_MAX_TRIALS = 120
+
+
+class Point(NamedTuple):
+    x: Vector
+    value: np.ndarray
+    gradient: Vector
+
+
+Evaluate = Callable[[Vector], Point]
+
+
+@dataclass
+class State:
+    """What a step needs from the one before."""
+
+    penalties: list[Penalty | None]
+    memories: list[Memory]
+    previous: Vector
+    age: np.ndarray  # steps since the momentum last restarted
+    step: np.ndarray | None = None
+    error: np.ndarray = field(default_factory=lambda: np.ones(()))  # see `_measure_error`
+    accuracy: float = FULL_ACCURACY  # asked of the last prox
+    start_norm: np.ndarray = field(default_factory=lambda: np.zeros(()))
+
+    def dot(self, a: Vector, b: Vector) -> np.ndarray:
+        parts = (item_dot(u, v, self.age.ndim).cpu().numpy() for u, v in zip(a, b, strict=True))
+        return np.asarray(sum(parts), dtype=np.float64)
+
+    def norm(self, a: Vector) -> np.ndarray:
+        return np.sqrt(self.dot(a, a))
+
+    def momentum(self) -> np.ndarray:
+        return self.age / (self.age + 3)
+
+    def prox(self, v: Vector, steps: list[Strength]) -> Vector:
+        return [
+            x if penalty is None else penalty._prox(x, step, memory, self.accuracy)
+            for x, step, penalty, memory in zip(
+                v, steps, self.penalties, self.memories, strict=True
+            )
+        ]
+
+    def restart_if_uphill(self, x: Vector, move: Vector, new: Vector) -> None:
+        """Adaptive restart (O'Donoghue & Candes 2015): drop momentum that the step opposes."""
+        self.age = np.where(self.dot(move, minus(new, x)) < 0, 0, self.age + 1)
+        self.previous = x
+
+
+def minus(a: Vector, b: Vector) -> Vector:
+    return [u - v for u, v in zip(a, b, strict=True)]
+
+
+def add_scaled(a: Vector, factor: np.ndarray, b: Vector) -> Vector:
+    if factor.ndim == 0:
+        return [torch.add(u, v, alpha=float(factor)) for u, v in zip(a, b, strict=True)]
+    factors = torch.from_numpy(factor)
+    return [torch.addcmul(u, per_item(factors, u), v) for u, v in zip(a, b, strict=True)]
+
+
+def choose(mask: np.ndarray, a: Point, b: Point) -> Point:
+    """Take a's items where the mask holds, and b's elsewhere."""
+    if mask.all() or not mask.any():
+        return a if mask.all() else b
+
+    def mix(first: Vector, second: Vector) -> Vector:
+        flags = torch.from_numpy(mask)
+        return [torch.where(per_item(flags, u), u, v) for u, v in zip(first, second, strict=True)]
+
+    return Point(mix(a.x, b.x), np.where(mask, a.value, b.value), mix(a.gradient, b.gradient))
+
+
+def as_strength(step: np.ndarray, like: Tensor) -> Strength:
+    """One step per problem, shaped to broadcast to the batch shape of `like`."""
+    if step.ndim == 0:
+        return float(step)
+    steps = torch.from_numpy(step).reshape(*step.shape, *(1,) * (like.ndim - 2 - step.ndim))
+    return steps.float() if like.device.type == "mps" else steps
+
+
+def is_finite(point: Point, state: State) -> np.ndarray:
+    return np.isfinite(point.value) & np.isfinite(state.norm(point.gradient))
+
+
+def extrapolate(x: Vector, state: State) -> Vector:
+    return add_scaled(x, state.momentum(), minus(x, state.previous))
+
+
+def fixed_step(x: Vector, y: Vector, gradient: Vector, steps: list[float], state: State) -> Vector:
+    """Step from y, which is x plus momentum, with given step sizes."""
+    v = [torch.add(u, g, alpha=-step) for u, g, step in zip(y, gradient, steps, strict=True)]
+    new = state.prox(v, list(steps))
+    state.restart_if_uphill(x, minus(new, y), new)
+    return new
+
+
+@np.errstate(all="ignore")
+def searched_step(
+    evaluate: Evaluate, x: Vector, here: Point | None, state: State, active: np.ndarray
+) -> tuple[Point, np.ndarray]:
+    """Step from x with momentum and backtracking. `here` is x evaluated, if that is at hand.
+
+    Returns the new point, and the problems for which no step was found: they stay where they were.
+    """
+    if here is None or state.age.any():
+        y = evaluate(extrapolate(x, state))
+        outside = ~is_finite(y, state)  # momentum can leave the domain of the loss
+        if (outside & (state.age > 0)).any():
+            here = here or evaluate(x)
+            y, state.age = choose(outside, here, y), np.where(outside, 0, state.age)
+    else:
+        y = here
+    step = _first_step(y, state) if state.step is None else state.step
+    state.accuracy = float(np.clip(0.1 * state.error.min(), 1e-12, 1e-3))
+    eps = max(torch.finfo(u.dtype).eps for u in x)
+    y_norm, gradient_norm = state.norm(y.x), state.norm(y.gradient)
+    failed = active & ~(np.isfinite(y.value) & np.isfinite(gradient_norm))
+
+    for trial in range(_MAX_TRIALS):
+        v = add_scaled(y.x, -step, y.gradient)
+        new = evaluate(state.prox(v, [as_strength(step, u) for u in v]))
+        move, change = minus(new.x, y.x), minus(new.gradient, y.gradient)
+        square, bend = state.dot(move, move), state.dot(change, move)
+        # For a convex loss, curvature below 1 / step along the move ensures descent, and gradients
+        # show it long after values have run out of digits. Values guard the other losses.
+        rounding = 4 * eps * (gradient_norm + y_norm / step) * np.sqrt(square)
+        rise = new.value - y.value - state.dot(y.gradient, move)
+        slack = np.sqrt(eps) * (np.abs(y.value) + gradient_norm * y_norm)
+        accepted = (bend <= square / step + rounding) & (rise <= square / step + slack)
+        accepted &= np.isfinite(new.value) & np.isfinite(bend)
+        ratio = step * bend / square  # the step over the longest that this curvature allows
+        pending = active & ~accepted & ~failed
+        if not pending.any() or trial == _MAX_TRIALS - 1:
+            break
+        step = np.where(pending, step * np.clip(np.nan_to_num(0.9 / np.abs(ratio)), 0.1, 0.7), step)
+
+    failed |= pending
+    moved = active & ~failed
+    error = _measure_error(new, add_scaled(change, -1 / step, move), step, eps, state)
+    growth = np.clip(np.sqrt(np.nan_to_num(0.1 / np.abs(ratio))), 1.1, 100)
+    state.step = np.where(moved & (error > 0), step * growth, step)
+    state.error = np.where(moved, error, state.error)
+    if not moved.all():
+        new = choose(moved, new, here or evaluate(x))
+    state.restart_if_uphill(x, move, new.x)
+    state.age = np.where(moved, state.age, 0)
+    return new, failed
+
+
+def _first_step(point: Point, state: State) -> np.ndarray:
+    """A guess in the problem's own units, which backtracking and growth then correct."""
+    gradient_norm, state.start_norm = state.norm(point.gradient), state.norm(point.x)
+    step = np.maximum(np.abs(point.value) / gradient_norm, 0.1 * state.start_norm) / gradient_norm
+    step = np.where(step > 0, step, 1 / gradient_norm)
+    return np.where((step > 0) & (step < np.inf), step, 1.0)
+
+
+def _measure_error(
+    point: Point, residual: Vector, step: np.ndarray, eps: float, state: State
+) -> np.ndarray:
+    """The size of a subgradient of the whole objective, relative to the forces that cancel in it.
+
+    Where the loss's gradient vanishes too, the spread of x over the step stands in for it.
+    What rounding x would cause is not counted.
+    """
+    x, axes = point.x, state.age.ndim
+    centred = [u - per_item(u.flatten(axes).mean(-1), u) if u.ndim else u for u in x]
+    scale = state.norm(point.gradient) + 1e-3 * state.norm(centred) / step
+    rounding = 2 * eps * np.maximum(state.norm(x), eps * state.start_norm) / step
+    excess = state.norm(residual) - rounding
+    return np.where(excess <= 0, 0.0, excess / scale)
