@@ -67,7 +67,7 @@ def test_it_takes_the_steps_of_fista():
     y, x, iterates = signal("steps", 30, 2), torch.zeros(30, 2).double().requires_grad_(), []
 
     def loss(x):
-        return (x.exp() - y.exp() * x).sum()
+        return (y.exp() * (x - y).square()).sum()
 
     def closure():
         value = loss(x)
@@ -78,7 +78,7 @@ def test_it_takes_the_steps_of_fista():
     optimizer = FISTA([x], penalty=GroupTV(0.2))
     for iterate in iterates:
         optimizer.step(closure)
-        assert torch.equal(x, iterate)
+        assert_close(x, iterate, atol=1e-9, rtol=0)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -125,7 +125,7 @@ def test_without_momentum_a_step_is_a_proximal_gradient_step():
 @pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore::FutureWarning")
 @pytest.mark.parametrize("minibatches", [False, True])
 def test_under_lightning(expected, minibatches, tmp_path):
-    options = {"lr": 0.01, "momentum": False} if minibatches else {}
+    options = {"lr": 0.02, "momentum": False} if minibatches else {}
     loader = torch.utils.data.DataLoader(range(8), 4 if minibatches else 8)
 
     def fit(epochs, resume=None):
@@ -138,7 +138,14 @@ def test_under_lightning(expected, minibatches, tmp_path):
         return model.slopes
 
     whole = fit(200)
-    assert_close(whole, expected, atol=0.02 if minibatches else 1e-6, rtol=0)
+    if minibatches:  # plain proximal gradient steps, each on half of the observations
+        plain = Regression()
+        for rows in [slice(4), slice(4, 8)] * 200:
+            grads = torch.autograd.grad(plain.training_step(rows), (plain.slopes, plain.intercept))
+            plain.slopes.data = plain.penalty.prox(plain.slopes.data - 0.02 * grads[0], 0.02)
+            plain.intercept.data -= 0.02 * grads[1]
+        expected = plain.slopes
+    assert_close(whole, expected, atol=1e-6, rtol=0)
     fit(10)
     assert torch.equal(fit(200, tmp_path / "last.ckpt"), whole)
 

@@ -41,7 +41,10 @@ class Layout(NamedTuple):
 
     def per_item(self, x: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         """From (batch, ...) to the user's batch shape and device."""
-        return x.reshape((*self.batch_shape, *x.shape[1:])).to(dtype or x.dtype).to(self.device)
+        if dtype is not None and x.dtype != dtype:
+            x = x.to(dtype)
+        x = x if len(self.batch_shape) == 1 else x.reshape((*self.batch_shape, *x.shape[1:]))
+        return x if x.device == self.device else x.to(self.device)
 
 
 class Problem(NamedTuple):

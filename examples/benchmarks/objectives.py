@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import cvxpy as cp
 import matplotlib.pyplot as plt
+import numpy as np
 import scipy.sparse
 import torch
 from common import best_time, print_header, print_row, steps
@@ -32,12 +33,11 @@ class Problem(NamedTuple):
 def make_problems() -> dict[str, Problem]:
     torch.manual_seed(0)
     clean = torchgfl.datasets.piecewise_constant(N, P, 20, dtype=torch.float64)[1]
-    taps = torch.arange(-4.0, 5).double().div(2).square().div(-2).softmax(0).tolist()
-    matrix = scipy.sparse.diags(taps, range(-4, 5), (N, N), format="csr")
+    taps = torch.arange(-4.0, 5).double().div(2).square().div(-2).softmax(0)
+    matrix = scipy.sparse.diags(taps.tolist(), range(-4, 5), (N, N), format="csr")
 
     def blur(x: Tensor) -> Tensor:
-        padded = torch.nn.functional.pad(x, (0, 0, 4, 4))
-        return sum((tap * padded[i : i + N] for i, tap in enumerate(taps)), start=START)
+        return torch.conv1d(x.T[:, None], taps[None, None], padding=4)[:, 0].T
 
     blurred, counts = (
         blur(clean) + 0.3 * torch.randn_like(clean),
@@ -59,7 +59,7 @@ def make_problems() -> dict[str, Problem]:
 
 def time_fista(problem: Problem, good: Callable[[Tensor], bool]) -> float:
     """The time at the loosest tolerance that is accurate enough."""
-    for exponent in range(1, 10):
+    for exponent in np.arange(1, 10, 0.5):
 
         def run(tol: float = 10.0**-exponent) -> Tensor:
             return torchgfl.fista(problem.loss, START, GroupTV(problem.lam), tol=tol).x
@@ -71,7 +71,7 @@ def time_fista(problem: Problem, good: Callable[[Tensor], bool]) -> float:
 
 def time_clarabel(problem: Problem, good: Callable[[Tensor], bool]) -> tuple[float, float]:
     """Likewise, as the whole call and as the part inside Clarabel."""
-    for exponent in range(4, 11):
+    for exponent in np.arange(4, 11, 0.5):
         x, tol = cp.Variable((N, P)), 10.0**-exponent
         w = torchgfl.position_weights(N, dtype=torch.float64).numpy()
         model = cp.Problem(

@@ -80,7 +80,8 @@ def solve_items(batch: Batch, task: Task, space: Space, first: int, last: int) -
         if k != NO_ROOM and task.constrained and 0.0 < item.lam < math.inf:
             k, item = meet_radius(item, blocks, chain, scan, k, radius, tol, task.max_iter, report)
         elif k != NO_ROOM:
-            k = iterate(item, blocks, chain, scan, k, 0.1, tol, tol, task.max_iter, report)
+            target = 0.1 * tol if task.warm.size else 0.1  # a warm support is likely to be right
+            k = iterate(item, blocks, chain, scan, k, target, tol, tol, task.max_iter, report)
         if k == NO_ROOM:
             return b
         report[1] = _duality_gap(item, chain, k, energy, report[0])

@@ -127,13 +127,14 @@ def solve(
     warm = None if warm_start is None else _state_of(warm_start, problem)
     u, state, report = problem.solve(problem.strength(lam, "lam"), options, warm)
     layout, real = problem.layout, problem.y.dtype
+    error, gap, iterations, status, _ = report.unbind(1)
     return Solution(
         u=layout.signal(u),
         jumps=layout.per_item(state[:, 1:] > 0),
-        converged=layout.per_item(report[:, 3] == CONVERGED),
-        kkt_error=layout.per_item(report[:, 0], real),
-        duality_gap=layout.per_item(report[:, 1], real),
-        iterations=layout.per_item(report[:, 2], torch.int64),
+        converged=layout.per_item(status == CONVERGED),
+        kkt_error=layout.per_item(error, real),
+        duality_gap=layout.per_item(gap, real),
+        iterations=layout.per_item(iterations, torch.int64),
         _state=state.reshape((*layout.batch_shape, state.shape[1])),
     )
 

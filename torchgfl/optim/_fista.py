@@ -77,7 +77,7 @@ def fista(
     def evaluate(x: Vector) -> Point:
         leaf = x[0].detach().requires_grad_()
         value, gradient = _value_and_gradient(loss, leaf, create_graph=False)
-        return Point(x, value.detach().cpu().double().numpy(), [gradient])
+        return Point(x, value.detach().cpu().double().numpy(), [gradient.contiguous()])
 
     def result(x: Tensor, value: Tensor) -> FistaResult:
         amount = penalty.value(x)
@@ -86,7 +86,7 @@ def fista(
         return FistaResult(x, value + amount, *(torch.tensor(a, device=x.device) for a in reports))
 
     with torch.inference_mode(False), torch.no_grad(), progress_bar(progress, "fista") as bar:
-        point = evaluate([x0.detach().clone()])
+        point = evaluate([x0.detach().clone(memory_format=torch.contiguous_format)])
         shape = point.value.shape
         state = State([penalty], [{}], point.x, np.zeros(shape), error=np.ones(shape))
         state.step = None if step is None else np.full(shape, float(step))

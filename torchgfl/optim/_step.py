@@ -6,7 +6,7 @@ per problem (step size, age of the momentum, error) is a NumPy array on the host
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -40,18 +40,22 @@ class State:
     age: np.ndarray  # steps since the momentum last restarted
     step: np.ndarray | None = None
     error: np.ndarray = field(default_factory=lambda: np.ones(()))  # see `_measure_error`
+    quadratic: Point | None = None  # the previous point, if the loss has been quadratic since
     accuracy: float = FULL_ACCURACY  # asked of the last prox
     start_norm: np.ndarray = field(default_factory=lambda: np.zeros(()))
 
     def dot(self, a: Vector, b: Vector) -> np.ndarray:
-        parts = (item_dot(u, v, self.age.ndim).cpu().numpy() for u, v in zip(a, b, strict=True))
-        return np.asarray(sum(parts), dtype=np.float64)
+        total: Any = np.float64(0)
+        for u, v in zip(a, b, strict=True):
+            part = item_dot(u, v, self.age.ndim)
+            total = total + (part.cpu().numpy() if part.ndim else part.item())
+        return total
 
     def norm(self, a: Vector) -> np.ndarray:
         return np.sqrt(self.dot(a, a))
 
     def momentum(self) -> np.ndarray:
-        return self.age / (self.age + 3)
+        return self.age / (self.age + 2)
 
     def prox(self, v: Vector, steps: list[Strength]) -> Vector:
         return [
@@ -61,9 +65,9 @@ class State:
             )
         ]
 
-    def restart_if_uphill(self, x: Vector, move: Vector, new: Vector) -> None:
+    def restart_if_uphill(self, x: Vector, move: Vector, stride: Vector) -> None:
         """Adaptive restart (O'Donoghue & Candes 2015): drop momentum that the step opposes."""
-        self.age = np.where(self.dot(move, minus(new, x)) < 0, 0, self.age + 1)
+        self.age = np.where(self.dot(move, stride) < 0, 0, self.age + 1)
         self.previous = x
 
 
@@ -110,7 +114,7 @@ def fixed_step(x: Vector, y: Vector, gradient: Vector, steps: list[float], state
     """Step from y, which is x plus momentum, with given step sizes."""
     v = [torch.add(u, g, alpha=-step) for u, g, step in zip(y, gradient, steps, strict=True)]
     new = state.prox(v, list(steps))
-    state.restart_if_uphill(x, minus(new, y), new)
+    state.restart_if_uphill(x, minus(new, y), minus(new, x))
     return new
 
 
@@ -122,16 +126,9 @@ def searched_step(
 
     Returns the new point, and the problems for which no step was found: they stay where they were.
     """
-    if here is None or state.age.any():
-        y = evaluate(extrapolate(x, state))
-        outside = ~is_finite(y, state)  # momentum can leave the domain of the loss
-        if (outside & (state.age > 0)).any():
-            here = here or evaluate(x)
-            y, state.age = choose(outside, here, y), np.where(outside, 0, state.age)
-    else:
-        y = here
+    y, guessed = _look_ahead(evaluate, x, here, state)
     step = _first_step(y, state) if state.step is None else state.step
-    state.accuracy = float(np.clip(0.1 * state.error.min(), 1e-12, 1e-3))
+    state.accuracy = float(_clip(0.1 * state.error.min(), 1e-12, 1e-3))
     eps = max(torch.finfo(u.dtype).eps for u in x)
     y_norm, gradient_norm = state.norm(y.x), state.norm(y.gradient)
     failed = active & ~(np.isfinite(y.value) & np.isfinite(gradient_norm))
@@ -152,19 +149,50 @@ def searched_step(
         pending = active & ~accepted & ~failed
         if not pending.any() or trial == _MAX_TRIALS - 1:
             break
-        step = np.where(pending, step * np.clip(np.nan_to_num(0.9 / np.abs(ratio)), 0.1, 0.7), step)
+        step = np.where(pending, step * _clip(0.9 / np.abs(ratio), 0.1, 0.7), step)
+        if guessed and trial:  # the guess may be what fails
+            state.quadratic = None
+            y, guessed = _look_ahead(evaluate, x, here, state)
 
     failed |= pending
     moved = active & ~failed
     error = _measure_error(new, add_scaled(change, -1 / step, move), step, eps, state)
-    growth = np.clip(np.sqrt(np.nan_to_num(0.1 / np.abs(ratio))), 1.1, 100)
+    growth = _clip(np.sqrt(0.1 / np.abs(ratio)), 1.05, 100)
     state.step = np.where(moved & (error > 0), step * growth, step)
     state.error = np.where(moved, error, state.error)
     if not moved.all():
         new = choose(moved, new, here or evaluate(x))
-    state.restart_if_uphill(x, move, new.x)
+    stride = minus(new.x, x)
+    if here is not None:  # the trapezoid rule is exact for a quadratic
+        trapezoid = (state.dot(here.gradient, stride) + state.dot(new.gradient, stride)) / 2
+        mismatch = np.abs(new.value - here.value - trapezoid) - 4 * eps * np.abs(new.value)
+        state.quadratic = here if (mismatch <= 1e-3 * square / step)[moved].all() else None
+    state.restart_if_uphill(x, move, stride)
     state.age = np.where(moved, state.age, 0)
     return new, failed
+
+
+def _look_ahead(
+    evaluate: Evaluate, x: Vector, here: Point | None, state: State
+) -> tuple[Point, bool]:
+    """x plus momentum, and whether its gradient was extrapolated to save an evaluation."""
+    if here is not None and not state.age.any():
+        return here, False
+    ahead, beta = extrapolate(x, state), state.momentum()
+    if here is not None and state.quadratic is not None:
+        gradient = add_scaled(here.gradient, beta, minus(here.gradient, state.quadratic.gradient))
+        offset = minus(ahead, x)
+        value = here.value + (state.dot(here.gradient, offset) + state.dot(gradient, offset)) / 2
+        return Point(ahead, value, gradient), True
+    y = evaluate(ahead)
+    outside = ~is_finite(y, state) & (state.age > 0)  # momentum can leave the domain of the loss
+    if outside.any():
+        y, state.age = choose(outside, here or evaluate(x), y), np.where(outside, 0, state.age)
+    return y, False
+
+
+def _clip(x: np.ndarray, low: float, high: float) -> np.ndarray:
+    return np.fmin(np.fmax(x, low), high)  # NaN becomes `low`
 
 
 def _first_step(point: Point, state: State) -> np.ndarray:
