@@ -259,9 +259,7 @@ def test_callback_and_progress(capsys):
     assert_close(seen[-1].objective, result.objective)
     assert f"fista: {result.iterations}it" in capsys.readouterr().err
     with warnings.catch_warnings(action="error"):
-        early = fista(
-            LOSSES["blur"][0], START, GroupTV(0.3), callback=lambda r: bool(r.iterations == 3)
-        )
+        early = fista(LOSSES["blur"][0], START, GroupTV(0.3), callback=lambda r: r.iterations == 3)
     assert early.iterations == 3 and not early.converged
 
 
@@ -308,3 +306,40 @@ def test_the_value_of_a_ball():
     ball = GroupTVBall(2.0)
     assert ball.value(Y) == torch.inf
     assert ball.value(ball.prox(Y)) == 0 == ball.value(ball.prox(1e4 + Y.float()))
+
+
+@pytest.mark.parametrize(("dtype", "unit"), [(torch.float32, 1e3), (torch.float64, 1e9)])
+@pytest.mark.parametrize("step", [None, 1e-7])
+def test_a_first_step_too_short_to_move_is_not_convergence(dtype, unit, step):
+    y = (unit * Y).to(dtype)
+    result = fista(lambda x: ((x - y) / unit).square().sum() / 2, y, GroupTV(1 / unit), step=step)
+    assert_close(result.x / unit, torchgfl.prox(Y, 1.0).to(dtype), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda x: (torch.tensor([1e8, 1, 1]) * (x - Y.float()).square()).sum(),
+        lambda x: (
+            torch.where(torch.arange(N) == 9, 1e8, 1)[:, None] * (x - Y.float()).square()
+        ).sum(),
+        lambda x: x.sum(),
+    ],
+    ids=["stiff channel", "stiff row", "unbounded"],
+)
+def test_a_stall_is_not_convergence(loss):
+    with pytest.warns(ConvergenceWarning):
+        assert not fista(loss, START.float(), GroupTV(1.0), max_iter=300).converged
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", [ChannelTV, L1])
+def test_the_gradient_of_a_sum_on_a_long_signal(kind, seed):
+    y, upstream = signal("steps", 300, 4, seed), randn(300, 4, seed=9)
+
+    def output(lam):
+        return ((GroupTV(0.3) + kind(lam)).prox(y) * upstream).sum()
+
+    lam = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
+    expected = (output(0.3 + 1e-5) - output(0.3 - 1e-5)) / 2e-5
+    assert_close(torch.autograd.grad(output(lam), lam)[0], expected, rtol=1e-3, atol=1e-3)

@@ -15,6 +15,7 @@ from .functional import (
 )
 from .nn import GroupFusedLasso
 from .optim._fista import FistaResult, fista
+from .segmentation import LarsPath, Path, Segmentation, first_change_points, lars, path, segment
 
 __version__ = "0.1.0"
 
@@ -22,16 +23,23 @@ __all__ = [
     "ConvergenceWarning",
     "FistaResult",
     "GroupFusedLasso",
+    "LarsPath",
+    "Path",
+    "Segmentation",
     "Solution",
     "datasets",
+    "first_change_points",
     "fista",
     "lambda_max",
+    "lars",
     "optim",
+    "path",
     "penalties",
     "pool",
     "position_weights",
     "project",
     "prox",
+    "segment",
     "solve",
     "total_variation",
     "unpool",

@@ -47,33 +47,29 @@ def solve_adjoint(Q: Linear, B: Linear, rhs: Tensor, batch_ndim: int) -> Tensor:
     Q and B are symmetric with eigenvalues from 0 to about 1. Q may be singular, and is never
     inverted: each search direction is kept along with its preimage.
     """
-    eps = torch.finfo(rhs.dtype).eps
+    slack = 1e-9 if rhs.dtype == torch.float64 else 1e-5
     x, preimage, direction = (torch.zeros_like(rhs) for _ in range(3))
-    residual, floor = rhs, eps**1.5 * item_dot(rhs, rhs, batch_ndim)
+    residual, floor = rhs, slack**2 * item_dot(rhs, rhs, batch_ndim)
     previous = torch.ones_like(floor)
     for _ in range(_MAX_STEPS):
-        filtered = Q(residual)
-        # Q residual is the fixed point's own residual. Unlike the energy it has no rounding floor
-        # from the part of the residual that Q removes.
-        size, energy = (
-            item_dot(filtered, filtered, batch_ndim),
-            item_dot(residual, filtered, batch_ndim),
-        )
-        active = (size > floor) & (energy > 0)
+        # Without the slack, the part of the residual that Q removes would grow unseen.
+        filtered = torch.lerp(Q(residual), residual, slack)
+        size, energy = (item_dot(a, filtered, batch_ndim) for a in (filtered, residual))
+        active = size > floor
         if not active.any():
             return x + 0 * filtered  # a NaN must not be lost
         momentum = per_item(torch.where(active, energy / previous, 0), x)
         preimage, direction = residual + momentum * preimage, filtered + momentum * direction
         product = preimage - direction + B(direction)
         curvature = item_dot(direction, product, batch_ndim)
-        if (active & ~(curvature > 0)).any():
+        if (active & ~((curvature > 0) & (energy > 0))).any():
             break
         length = per_item(torch.where(active, energy / curvature, 0), x)
         x, residual = x + length * direction, residual - length * product
         previous = torch.where(active, energy, 1)
     warnings.warn(
-        "torchgfl: the gradient of a minimiser is not accurate. The minimiser may not be unique: "
-        "add a small ridge term to the loss, or solve with a smaller tol.",
+        "torchgfl: the gradient of a minimiser is not accurate. If it is that of fista, it may not "
+        "be unique: add a small ridge term to the loss, or solve in float64 with a smaller tol.",
         ConvergenceWarning,
         stacklevel=2,
     )

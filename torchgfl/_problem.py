@@ -62,7 +62,9 @@ class Problem(NamedTuple):
         if isinstance(value, (float, int, torch.SymFloat, torch.SymInt)):
             number = non_negative(value, name)
             return self.y.new_full((self.y.shape[0],), number, dtype=torch.float64)
-        return _broadcast(_real(value, name, self.y.device), name, self.layout.batch_shape, ())
+        return _broadcast(
+            real_tensor(value, name, self.y.device), name, self.layout.batch_shape, ()
+        )
 
     def validity(self, n: int, dtype: torch.dtype) -> Tensor:
         """(batch,): 1, or NaN where a value is bad for n rows. On the CPU a bad value raises."""
@@ -123,9 +125,9 @@ def make_problem(
         by_position = named_weights(weights) == "position"
     else:
         edges = (torch.sym_max(n - 1, 0),)
-        table = _broadcast(_real(weights, "weights", device), "weights", batch, edges)
+        table = _broadcast(real_tensor(weights, "weights", device), "weights", batch, edges)
     if sample_weights is not None:
-        sample_weights = _real(sample_weights, "sample_weights", device)
+        sample_weights = real_tensor(sample_weights, "sample_weights", device)
         sample_weights = _broadcast(sample_weights, "sample_weights", batch, (n,))
     if lengths is not None:
         lengths = _as_tensor(lengths, "lengths")
@@ -194,7 +196,7 @@ def _as_tensor(value: Any, name: str) -> Tensor:
         raise TypeError(f"{name} must be a tensor or a number, got {_kind(value)}") from None
 
 
-def _real(value: Any, name: str, device: torch.device) -> Tensor:
+def real_tensor(value: Any, name: str, device: torch.device) -> Tensor:
     tensor = _as_tensor(value, name)
     if tensor.is_complex():
         raise TypeError(f"{name} must be real, got {tensor.dtype}")
@@ -236,7 +238,7 @@ def non_negative(value: float, name: str) -> float:
 
 def strength_tensor(value: Strength, name: str) -> Tensor:
     """A checked strength, for an object to keep. A tensor is returned as it is."""
-    tensor = value if isinstance(value, Tensor) else _real(value, name, torch.device("cpu"))
+    tensor = value if isinstance(value, Tensor) else real_tensor(value, name, torch.device("cpu"))
     if tensor.is_complex():
         raise TypeError(f"{name} must be real, got {tensor.dtype}")
     if tensor.is_cpu and tensor.numel():

@@ -15,13 +15,18 @@ from .jit import entry, step
 _SWEEPS_A_CALL, _CALLS = 1000, 1000  # a round that needs more than this is given up
 
 
+def correlations(y: np.ndarray, masses: np.ndarray) -> np.ndarray:
+    """X'y, a row per edge."""
+    centred = y - np.median(y, axis=0)
+    centred -= masses @ centred / masses.sum()
+    return -np.cumsum(masses[:, None] * centred, axis=0)[:-1]
+
+
 def find_support(
     y: np.ndarray, limits: np.ndarray, masses: np.ndarray, tol: float, max_iter: int
 ) -> tuple[np.ndarray, int]:
     """Solve one (n, p) problem of about unit scale. Returns z per edge, and the rounds taken."""
-    centred = y - np.median(y, axis=0)
-    centred -= masses @ centred / masses.sum()
-    C, mass = -np.cumsum(masses[:, None] * centred, axis=0)[:-1], np.cumsum(masses)
+    C, mass = correlations(y, masses), np.cumsum(masses)
     beta, S, active = np.zeros_like(C), np.empty_like(C), np.empty(0, np.int64)
     tol, rounding = tol / 4, 64 * EPS * np.abs(C).max()
     rounds = 0

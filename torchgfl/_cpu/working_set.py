@@ -47,7 +47,7 @@ def seed_edges(item: Item, blocks: Blocks, chain: Chain, scan: Scan) -> int:
         limit = item.lam * blocks.least[q]
         if blocks.reach[q] > limit and not item.has_weights:
             # Noise wanders as the square root of the rows it has.
-            stride = 1 + int(size / 8 * (limit / blocks.reach[q]) ** 2)
+            stride = 1 + int((size / 6 * (limit / blocks.reach[q]) ** 2) ** 2)
             for t in range(q * size + 1, min(q * size + size + 1, item.n), stride):
                 count = propose(item, chain, scan, count, t)
     return count

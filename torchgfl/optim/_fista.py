@@ -14,9 +14,11 @@ from .._problem import count, tolerance
 from .._progress import progress_bar
 from .._status import ConvergenceWarning
 from ..penalties._base import Penalty
-from ._step import Point, State, Vector, as_strength, is_finite, searched_step
+from ._step import Evaluate, Point, State, Vector, add_scaled, as_strength, is_finite, searched_step
 
 Loss = Callable[[Tensor], Tensor]
+
+_PROBE_EVERY = 25
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +61,7 @@ def fista(
         x0: The start, `(..., n, p)`, where the loss is finite. It sets the type and the device.
         penalty: One of `torchgfl.penalties`, or a sum of them.
         tol: Stop when a subgradient of the objective is this small beside the loss's gradient, or
-            is down to rounding. The default is 1e-8 in float64 and 1e-5 otherwise.
+            is down to rounding. The default is 1e-8, or 1e-5 in float32 with no gradients wanted.
         max_iter: The most steps to take before warning.
         step: The first step size to try. It is guessed if not given, and adapted either way.
         params: The tensors in `loss` that the result should be differentiable in. The penalty's
@@ -68,11 +70,14 @@ def fista(
         progress: Show a progress bar.
     """
     x0, params = _check_arguments(loss, x0, penalty, step, params)
-    tol = tolerance(tol) if tol is not None else 1e-8 if x0.dtype == torch.float64 else 1e-5
     max_iter = count(max_iter, "max_iter", 1)
     differentiate = torch.is_grad_enabled() and (
         penalty._needs_gradients() or any(param.requires_grad for param in params)
     )
+
+    if tol is None:  # a gradient needs the change-points to have settled
+        tol = 1e-8 if x0.dtype == torch.float64 or differentiate else 1e-5
+    tol = tolerance(tol)
 
     def evaluate(x: Vector) -> Point:
         leaf = x[0].detach().requires_grad_()
@@ -99,18 +104,48 @@ def fista(
                 break
             point, failed = searched_step(evaluate, point.x, point, state, active)
             stuck, iterations = stuck | failed, iterations + active
-            converged = converged | ((state.error <= tol) & (state.accuracy <= max(tol, 1e-12)))
+            done, stalled = _verdict(evaluate, point, state, tol, active & ~stuck, iterations)
+            converged, stuck = converged | done, stuck | stalled
             if progress:
                 bar.set_postfix_str(f"error {state.error.max():.1e}", refresh=False)
                 bar.update()
             if callback is not None:
                 value = torch.tensor(point.value, dtype=x0.dtype, device=x0.device)
-                stopped = callback(result(point.x[0].clone(), value)) is True
+                answer = callback(result(point.x[0].clone(), value))
+                stopped = answer is True or (
+                    isinstance(answer, Tensor) and answer.dtype == torch.bool and bool(answer.all())
+                )
     if not stopped and not converged.all():
         _warn(converged, stuck, state, tol, max_iter)
     with torch.set_grad_enabled(differentiate):
         x = _with_gradients(loss, point.x[0], penalty, state) if differentiate else point.x[0]
         return result(x, loss(x))
+
+
+def _verdict(
+    evaluate: Evaluate, point: Point, state: State, tol: float, active: np.ndarray,
+    iterations: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+    """Which problems have converged, and which have stalled short of that in this precision."""
+    small = (state.error <= tol) & (state.accuracy <= max(tol, 1e-12))
+    done = active & small & (state.noise <= np.where(state.trusts_its_step(), 0.01, tol))
+    # Either the loss's gradient vanishes too, or a stiff direction keeps the step too short for
+    # the others. Only in the first case is the gradient small beside that of a slight nudge.
+    waiting = active & ~done & state.trusts_its_step()
+    unsure = waiting & (small | (iterations % _PROBE_EVERY == 0))
+    if not unsure.any():
+        return done, unsure
+    x, gradient, batch_ndim = point.x[0], point.gradient[0], active.ndim
+    size = np.maximum(state.norm([x]), np.sqrt(np.finfo(float).eps) * state.start_norm)
+    size = size * math.sqrt(torch.finfo(x.dtype).eps / max(math.prod(x.shape[batch_ndim:]), 1))
+    pattern = torch.arange(x.numel(), device=x.device).mul(2.4).sin().view(x.shape).to(x.dtype)
+    nudged = evaluate(add_scaled([x], size, [pattern])).gradient[0]
+    unexplained = (gradient.abs() > (nudged - gradient).abs()) | nudged.isnan()
+    shares = [
+        mask.flatten(batch_ndim).sum(-1).cpu().numpy() for mask in (unexplained, gradient != 0)
+    ]
+    vanished = unsure & (shares[0] <= 0.1 * shares[1]) & (state.noise > 1e-4)
+    return done | vanished, unsure & small & ~vanished
 
 
 def _check_arguments(
@@ -171,7 +206,10 @@ def _warn(
     converged: np.ndarray, stuck: np.ndarray, state: State, tol: float, max_iter: int
 ) -> None:
     if stuck.any():
-        cause = "no step lowered the objective. Check that the loss is smooth and bounded below"
+        cause = (
+            "no step lowered the objective. Check that the loss is smooth and bounded below, and "
+            "use float64 or rescale if its parts differ greatly in curvature"
+        )
     else:
         cause = f"max_iter={max_iter} ran out. Raise max_iter or tol, or rescale the loss's data"
     warnings.warn(

@@ -15,9 +15,9 @@ from torch.utils._pytree import tree_map_only
 
 from .._status import ConvergenceWarning
 from ..penalties._base import Penalty
-from ._step import Point, State, Vector, extrapolate, fixed_step, searched_step
+from ._step import Point, State, Vector, extrapolate, fixed_step, minus, searched_step
 
-_SHARED = ("age", "step", "error", "start_norm")
+_SHARED = ("age", "step", "error", "blind", "start_norm")
 
 
 class FISTA(torch.optim.Optimizer):
@@ -86,7 +86,8 @@ class FISTA(torch.optim.Optimizer):
             assert closure is not None
             for param, value in zip(params, point, strict=True):
                 param.copy_(value)
-                param.grad = None
+                if searching:  # otherwise Lightning may have accumulated some
+                    param.grad = None
             with torch.enable_grad():
                 losses.append(closure())
             if searching and (losses[-1] is None or all(param.grad is None for param in params)):
@@ -103,6 +104,8 @@ class FISTA(torch.optim.Optimizer):
         new = x
         try:
             if searching:
+                if state.step is None:
+                    _require_repeatable(evaluate(x), evaluate(x), state)
                 point, failed = searched_step(evaluate, x, None, state, np.ones((), bool))
                 self._report(point, failed, state)
                 new = point.x
@@ -141,9 +144,14 @@ class FISTA(torch.optim.Optimizer):
 
     def _load(self, pairs: list[tuple[Tensor, dict[str, Any]]], x: Vector) -> State:
         saved = [self.state[param] for param, _ in pairs]
+        for entry, (_, group) in zip(saved, pairs, strict=True):
+            terms = [] if group["penalty"] is None else group["penalty"]._terms()
+            kinds = " + ".join(type(term).__name__ for term in terms)
+            if entry.setdefault("memory", {}).setdefault("kinds", kinds) != kinds:
+                entry["memory"] = {"kinds": kinds}  # another penalty cannot use these warm starts
         state = State(
             penalties=[group["penalty"] for _, group in pairs],
-            memories=[entry.setdefault("memory", {}) for entry in saved],
+            memories=[entry["memory"] for entry in saved],
             previous=[entry.get("previous", value) for entry, value in zip(saved, x, strict=True)],
             age=np.zeros(()),
         )
@@ -186,3 +194,11 @@ class FISTA(torch.optim.Optimizer):
                         partial(Tensor.to, device=device),
                         state_dict["state"][key]["memory"],
                     )
+
+
+def _require_repeatable(first: Point, second: Point, state: State) -> None:
+    if state.norm(minus(first.gradient, second.gradient)) > 1e-3 * state.norm(first.gradient):
+        raise ValueError(
+            "FISTA with lr=None needs a closure that gives the same gradient each time: "
+            "for a random loss, set lr and momentum=False"
+        )

@@ -18,7 +18,7 @@ from ..penalties._base import FULL_ACCURACY, Memory, Penalty
 
 Vector = list[Tensor]
 
-_MAX_TRIALS = 120
+_MAX_TRIALS, _BLIND_STEPS = 120, 10
 
 
 class Point(NamedTuple):
@@ -40,6 +40,8 @@ class State:
     age: np.ndarray  # steps since the momentum last restarted
     step: np.ndarray | None = None
     error: np.ndarray = field(default_factory=lambda: np.ones(()))  # see `_measure_error`
+    noise: np.ndarray = field(default_factory=lambda: np.ones(()))  # likewise
+    blind: np.ndarray = field(default_factory=lambda: np.zeros(()))  # see `trusts_its_step`
     quadratic: Point | None = None  # the previous point, if the loss has been quadratic since
     accuracy: float = FULL_ACCURACY  # asked of the last prox
     start_norm: np.ndarray = field(default_factory=lambda: np.zeros(()))
@@ -53,6 +55,10 @@ class State:
 
     def norm(self, a: Vector) -> np.ndarray:
         return np.sqrt(self.dot(a, a))
+
+    def trusts_its_step(self) -> np.ndarray:
+        """Until curvature has limited it, the step may just be too short to move anything."""
+        return self.blind >= _BLIND_STEPS
 
     def momentum(self) -> np.ndarray:
         return self.age / (self.age + 2)
@@ -76,9 +82,9 @@ def minus(a: Vector, b: Vector) -> Vector:
 
 
 def add_scaled(a: Vector, factor: np.ndarray, b: Vector) -> Vector:
-    if factor.ndim == 0:
+    if factor.ndim == 0 and abs(factor) < 1e38:  # float32 refuses a larger alpha
         return [torch.add(u, v, alpha=float(factor)) for u, v in zip(a, b, strict=True)]
-    factors = torch.from_numpy(factor)
+    factors = torch.from_numpy(np.asarray(factor))
     return [torch.addcmul(u, per_item(factors, u), v) for u, v in zip(a, b, strict=True)]
 
 
@@ -150,16 +156,22 @@ def searched_step(
         if not pending.any() or trial == _MAX_TRIALS - 1:
             break
         step = np.where(pending, step * _clip(0.9 / np.abs(ratio), 0.1, 0.7), step)
+        state.blind = np.where(pending, _BLIND_STEPS, state.blind)
         if guessed and trial:  # the guess may be what fails
             state.quadratic = None
             y, guessed = _look_ahead(evaluate, x, here, state)
 
     failed |= pending
     moved = active & ~failed
-    error = _measure_error(new, add_scaled(change, -1 / step, move), step, eps, state)
-    growth = _clip(np.sqrt(0.1 / np.abs(ratio)), 1.05, 100)
-    state.step = np.where(moved & (error > 0), step * growth, step)
-    state.error = np.where(moved, error, state.error)
+    error, noise = _measure_error(new, add_scaled(change, -1 / step, move), step, eps, state)
+    state.error, state.noise = (
+        np.where(moved, error, state.error),
+        np.where(moved, noise, state.noise),
+    )
+    state.blind = np.where(ratio > 0.02, _BLIND_STEPS, state.blind + moved)
+    growth = np.where(error > 0, _clip(np.sqrt(0.1 / np.abs(ratio)), 1.05, 100), 1)
+    growth = np.where(state.trusts_its_step() | (square > 0) & (error > 0), growth, 100)
+    state.step = np.where(moved, step * growth, step)
     if not moved.all():
         new = choose(moved, new, here or evaluate(x))
     stride = minus(new.x, x)
@@ -205,15 +217,13 @@ def _first_step(point: Point, state: State) -> np.ndarray:
 
 def _measure_error(
     point: Point, residual: Vector, step: np.ndarray, eps: float, state: State
-) -> np.ndarray:
-    """The size of a subgradient of the whole objective, relative to the forces that cancel in it.
+) -> tuple[np.ndarray, np.ndarray]:
+    """A subgradient of the whole objective beyond what rounding x would cause, and that rounding.
 
-    Where the loss's gradient vanishes too, the spread of x over the step stands in for it.
-    What rounding x would cause is not counted.
+    Both are sizes relative to the loss's gradient, which the penalty has to cancel.
     """
-    x, axes = point.x, state.age.ndim
-    centred = [u - per_item(u.flatten(axes).mean(-1), u) if u.ndim else u for u in x]
-    scale = state.norm(point.gradient) + 1e-3 * state.norm(centred) / step
-    rounding = 2 * eps * np.maximum(state.norm(x), eps * state.start_norm) / step
+    gradient_norm = state.norm(point.gradient)
+    rounding = 2 * eps * np.maximum(state.norm(point.x), eps * state.start_norm) / step
     excess = state.norm(residual) - rounding
-    return np.where(excess <= 0, 0.0, excess / scale)
+    noise = np.where(rounding == 0, 0.0, rounding / gradient_norm)
+    return np.where(excess <= 0, 0.0, excess / gradient_norm), noise

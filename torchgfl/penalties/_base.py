@@ -154,6 +154,7 @@ class Sum(Penalty):
         memory["duals"] = (duals / unit).nan_to_num(0.0, 0.0, 0.0)
         if (
             accuracy <= math.sqrt(FULL_ACCURACY)
+            and first._rank > 0  # zeroing could break a constraint
             and any(term._makes_zeros for term in others)
             and x.numel()
         ):
