@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_MOST_POINTS, _MOST_LABELS = 20_000, 30
+_MOST_POINTS = 20_000
+_LETTER = 7  # the size of labels, in points
 _GAIN, _LOSS = "#1b7837", "#b2182b"
 
 
@@ -22,18 +23,27 @@ def profiles(
     ax: Any, values: np.ndarray, means: np.ndarray, bounds: np.ndarray, names: list[Any],
     change_points: list[int],
 ) -> None:  # fmt: skip
-    """One channel is drawn in its own units. Several are stacked, each scaled to its band."""
+    """One channel is drawn in its own units. Several are stacked, each scaled to its band.
+
+    Far outliers, which would flatten the rest, are drawn at the edge.
+    """
     rows = np.arange(0, len(values), len(values) // _MOST_POINTS + 1)
     for c in range(len(names)):
         points, levels = values[rows, c], means[:, c]
         known = points[~np.isnan(points)]
-        if len(names) > 1 and len(known):
-            low, high = np.percentile(known, [0.5, 99.5])
-            low, high = min(low, np.nanmin(levels)), max(high, np.nanmax(levels))
+        low, high = np.percentile(known, [0.5, 99.5]) if len(known) else (0, 0)
+        low, high = np.nanmin(levels, initial=low), np.nanmax(levels, initial=high)
+        if len(names) > 1:
             points, levels = (
                 0.9 * (x - (low + high) / 2) / ((high - low) or 1) for x in (points, levels)
             )
             points, levels = points.clip(-0.5, 0.5) - c, levels - c
+        else:
+            margin = (high - low) / 4 or np.inf
+            for side, edge, marker in (-1, low - margin, "v"), (1, high + margin, "^"):
+                if (far := side * points > side * edge).any():
+                    ax.plot(rows[far], np.full(far.sum(), edge), marker, color="0.4", markersize=4)
+                    points = np.where(far, np.nan, points)
         ax.plot(rows, points, ".", color="0.65", markersize=2, rasterized=True)
         ax.stairs(levels, bounds - 0.5, baseline=None, linewidth=1.6, zorder=3, color=f"C{c % 7}")
     marks = {
@@ -44,12 +54,26 @@ def profiles(
     }
     ax.vlines(np.array(change_points) - 0.5, 0, 1, **marks)
     if len(names) > 1:
-        ax.set_yticks(-np.arange(len(names)), map(str, names))
+        _label_channels(ax, names, -1)
+        ax.set_ylim(0.4 - len(names), 0.6)
     elif names and isinstance(names[0], str):
         ax.set_ylabel(names[0])
 
 
+def _size(ax: Any) -> np.ndarray:
+    """The width and height in points, before the layout adjusts them."""
+    return ax.bbox.size * 72 / ax.figure.dpi
+
+
+def _label_channels(ax: Any, names: list[Any], direction: int) -> None:
+    every = int(len(names) * _LETTER / _size(ax)[1]) + 1
+    ticks = direction * np.arange(0, len(names), every)
+    ax.set_yticks(ticks, map(str, names[::every]), fontsize=_LETTER, parse_math=False)
+
+
 def heat_map(ax: Any, means: np.ndarray, bounds: np.ndarray, names: list[Any]) -> None:
+    if not means.size:
+        return
     known = means[~np.isnan(means)]
     low, high = np.percentile(known, [0.5, 99.5]) if len(known) else (0, 1)
     colours = {"cmap": "viridis", "vmin": low, "vmax": high}
@@ -58,30 +82,31 @@ def heat_map(ax: Any, means: np.ndarray, bounds: np.ndarray, names: list[Any]) -
     mesh = ax.pcolormesh(
         bounds - 0.5, np.arange(len(names) + 1) - 0.5, means.T, rasterized=True, **colours
     )
-    every = len(names) // _MOST_LABELS + 1
-    ax.set_yticks(range(0, len(names), every), map(str, names[::every]), fontsize="x-small")
+    _label_channels(ax, names, 1)
     ax.set(ylim=(len(names) - 0.5, -0.5), facecolor="0.8")
-    ax.figure.colorbar(mesh, ax=ax, label="segment mean", pad=0.01)
+    ax.figure.colorbar(mesh, ax=ax, label="segment mean", pad=0.01, extend="both")
 
 
 def scores(ax: Any, gains: np.ndarray, losses: np.ndarray, bounds: np.ndarray) -> None:
     ax.stairs(np.nan_to_num(gains), bounds - 0.5, fill=True, color=_GAIN, label="gain")
     ax.stairs(np.nan_to_num(losses), bounds - 0.5, fill=True, color=_LOSS, label="loss")
     ax.set_ylabel("score")
-    ax.legend(loc="upper right", ncols=2)
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0)
 
 
 def selection(ax: Any, curves: list[Curve]) -> None:
-    for curve in curves:
+    for i, curve in enumerate(curves):
         errors = curve.errors / (curve.errors.max() or 1)
-        (line,) = ax.plot(curve.sizes, errors, ".-", linewidth=1, markersize=3, label=curve.label)
+        style = (".-", ".--", ".:")[i // 10 % 3]  # there are only ten colours
+        (line,) = ax.plot(curve.sizes, errors, style, linewidth=1, markersize=3, label=curve.label)
         ax.plot(
             curve.chosen, np.interp(curve.chosen, curve.sizes, errors), "o", color=line.get_color()
         )
     ax.set(xlabel="change-points (the chosen number is marked)", ylabel="relative squared error")
     ax.xaxis.get_major_locator().set_params(integer=True)
     if len(curves) > 1:
-        ax.legend(ncols=1 + len(curves) // 8, fontsize="x-small")
+        columns = 1 + len(curves) // 16
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), ncols=columns, fontsize=_LETTER)
 
 
 def label_positions(ax: Any, runs: Sequence[tuple[Any, int, int]], index: Any) -> None:
@@ -89,12 +114,17 @@ def label_positions(ax: Any, runs: Sequence[tuple[Any, int, int]], index: Any) -
     n = runs[-1][2] if runs else 1
     ax.set(xlim=(-0.5, n - 0.5), xlabel="position")
     if runs and runs[0][0] is not None:
-        for _, lo, _ in runs[1:]:
-            ax.axvline(lo - 0.5, color="k", linewidth=0.5)
+        borders = [lo - 0.5 for _, lo, _ in runs[1:]]
+        ax.vlines(borders, 0, 1, transform=ax.get_xaxis_transform(), colors="k", linewidths=0.5)
         labels = [str(label) for label, _, _ in runs]
         upright = len(runs) > 10 and max(map(len, labels)) > 2
-        centres = [(lo + hi - 1) / 2 for _, lo, hi in runs]
-        ax.set_xticks(centres, labels, fontsize="x-small", rotation=90 if upright else 0)
+        centres = np.array([(lo + hi - 1) / 2 for _, lo, hi in runs])
+        letters = np.array([1 if upright else 0.64 * len(label) + 0.2 for label in labels])
+        reach, shown = letters * _LETTER / 2 * n / _size(ax)[0], np.zeros(len(runs), bool)
+        for i in np.argsort([lo - hi for _, lo, hi in runs]):  # where names collide, long runs win
+            shown[i] = (np.abs(centres[shown] - centres[i]) >= reach[shown] + reach[i]).all()
+        kept = [labels[i] for i in np.flatnonzero(shown)]
+        ax.set_xticks(centres[shown], kept, fontsize=_LETTER, rotation=90 if upright else 0)
         ax.set_xlabel("")
     elif index is not None and len(index):
         ticks = np.unique(np.linspace(0, n - 1, 7).astype(int))
