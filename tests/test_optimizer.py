@@ -107,7 +107,7 @@ def test_the_stored_checkpoint_resumes(request, expected):
     optimizer = model.configure_optimizers()
     model.load_state_dict(weights)
     optimizer.load_state_dict(state)
-    assert optimizer.state[model.slopes]["shared"]["age"] > 0
+    assert optimizer.state[model.slopes]["shared"] == state["state"][0]["shared"]
     train(model, optimizer, 300)
     assert_close(model.slopes, expected, atol=1e-6, rtol=0)
 

@@ -3,6 +3,13 @@
 import torch
 from torch import Tensor
 
+FLOAT64_DEVICES = ("cpu", "cuda", "meta")
+
+
+def has_float64(device: torch.device) -> bool:
+    """Apple's MPS has none, and other accelerators are not taken on trust."""
+    return device.type in FLOAT64_DEVICES
+
 
 def rows_inside(lengths: Tensor, n: int) -> Tensor:
     """(batch, n): which rows are not padding."""

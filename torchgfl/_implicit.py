@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._edges import has_float64
 from ._status import ConvergenceWarning
 
 Linear = Callable[[Tensor], Tensor]
@@ -17,7 +18,7 @@ _MAX_STEPS = 5000
 
 def item_dot(a: Tensor, b: Tensor, batch_ndim: int) -> Tensor:
     """The inner product of each item, in float64 where the device has it."""
-    if a.dtype != torch.float64 and a.device.type != "mps":
+    if a.dtype != torch.float64 and has_float64(a.device):
         a, b = a.double(), b.double()
     if batch_ndim == 0:
         return torch.dot(a.flatten(), b.flatten())

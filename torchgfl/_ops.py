@@ -1,4 +1,4 @@
-"""The registered operators, with their shape and vmap rules, and the choice of back end.
+"""The registered operators, with their shape and vmap rules.
 
 Every tensor has the batch first: y is (batch, n, p) in a floating-point type, and lam (batch,),
 weights (batch, n - 1) and masses (batch, n) are float64. Exported programs name these operators,
@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from . import _cpu
+from ._backends import kernels_for
 from ._status import (
     BAD_LAM,
     BAD_LENGTHS,
@@ -62,11 +63,27 @@ def _solve(
         (warm, (count, n)),
     )
     dtype, y = y.dtype, _widened(y)
-    arguments = (y, lam, weights, masses, lengths, warm, by_position, tol, max_iter, method)
-    results = _cpu.solve(*_on_host(*arguments, constrained, keep_state))
+    tensors, options = (y, lam, weights, masses, lengths, warm), (by_position, tol, max_iter)
+    host_only = method == "bcd" or (constrained and backend == "auto")
+    kernels = None if host_only else kernels_for(y, backend)
+    if kernels is None or constrained:  # only the host searches for the lam of a radius
+        u, state, report = _solve_on_host(
+            tensors, options, method, constrained, keep_state or kernels is not None
+        )
+        tensors = (y, report[:, 4], weights, masses, lengths, state) if kernels else tensors
+    if kernels is not None:
+        u, state, report = kernels.solve(*tensors, *options, keep_state)
+    return u if u.dtype == dtype else u.to(dtype), state, report
+
+
+def _solve_on_host(
+    tensors: tuple[Any, ...], options: tuple[bool, float, int], method: str, constrained: bool,
+    keep_state: bool,
+) -> tuple[Tensor, ...]:  # fmt: skip
+    y, lam, weights, masses, lengths, _ = tensors
+    results = _cpu.solve(*_on_host(*tensors, *options, method, constrained, keep_state))
     report = results[2].numpy()
-    if report[:, 3].any():
-        status = report[:, 3]
+    if (status := report[:, 3]).any():
         if y.is_cpu and (status >= BAD_LAM).any():
             b = int((status >= BAD_LAM).argmax())
             if status[b] == BAD_LAM:
@@ -74,9 +91,8 @@ def _solve(
                 raise ValueError(f"{name} must be >= 0, got {lam[b].item()} for item {b}")
             raise _bad_value(int(status[b]), b, y.shape[1], weights, masses, lengths)
         if (late := status == UNFINISHED).any():
-            warn_unfinished(int(late.sum()), report[late, 0].max(), tol, max_iter)
-    u, *rest = results if y.is_cpu else (result.to(y.device) for result in results)
-    return u if u.dtype == dtype else u.to(dtype), *rest
+            _warn_unfinished(int(late.sum()), report[late, 0].max(), *options[1:])
+    return results if y.is_cpu else tuple(result.to(y.device) for result in results)
 
 
 def _jacobian_product(
@@ -93,6 +109,9 @@ def _jacobian_product(
         (t, (count, max(n - 1, 0))),
     )
     dtype, y, g = y.dtype, _widened(y), _widened(g)
+    if (kernels := kernels_for(y, backend)) is not None:
+        x, s = kernels.multiply(y, masses, lengths, state, g, t, with_edges)
+        return x.to(dtype), s
     x, s, stalled = _cpu.multiply(*_on_host(y, masses, lengths, state, g, t, with_edges))
     if stalled:
         warnings.warn(
@@ -162,7 +181,7 @@ def _bad_value(status: int, b: int, n: int, w: Any, m: Any, lengths: Any) -> Val
     return ValueError(f"{rule}, got {row[i].item()} at index {i} of item {b}")
 
 
-def warn_unfinished(count: int, error: float, tol: float, max_iter: int) -> None:
+def _warn_unfinished(count: int, error: float, tol: float, max_iter: int) -> None:
     warnings.warn(
         f"torchgfl: {count} item(s) did not reach tol={tol:g} in max_iter={max_iter} iterations "
         f"(worst KKT error {error:.2g}), so the best iterate is returned. Raise max_iter or tol.",

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from . import _autograd, _ops  # noqa: F401 (_autograd registers the derivatives)
+from ._edges import has_float64
 
 DEFAULT_TOL = 1e-9
 
@@ -17,7 +18,6 @@ Weights = str | Tensor
 Strength = float | Tensor
 
 _METHODS, _BACKENDS = ("auto", "bcd"), ("auto", "cpu", "triton")
-_FLOAT64_DEVICES = ("cpu", "cuda", "meta")
 
 
 class Layout(NamedTuple):
@@ -117,7 +117,7 @@ def make_problem(
 ) -> Problem:
     """Check the shapes and types. Values inside tensors are checked by the operators."""
     y, layout = _signal(y, dim, name)
-    if not stay_on_device and layout.device.type not in _FLOAT64_DEVICES:
+    if not stay_on_device and not has_float64(layout.device):
         y = y.cpu()
     batch, n, device = layout.batch_shape, y.shape[1], y.device
     table, by_position = None, False

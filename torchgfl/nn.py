@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ._edges import has_float64
 from ._problem import Strength, Weights, make_options, make_problem, named_weights, strength_tensor
 from .functional._measures import largest_strength
 
@@ -48,7 +49,7 @@ class GroupFusedLasso(nn.Module):
         stored = self._stored_form(lam)
         if not isinstance(lam, Tensor):
             default = torch.empty(0)
-            exact = not learnable and default.device.type != "mps"
+            exact = not learnable and has_float64(default.device)
             stored = stored.to(default.device, torch.float64 if exact else default.dtype)
         if learnable:
             self.log_lam = nn.Parameter(stored)
@@ -124,7 +125,7 @@ class GroupFusedLasso(nn.Module):
         self.fixed_lam = lam.float()  # Apple's MPS refuses float64
         super()._apply(fn, *args, **kwargs)
         device = self.fixed_lam.device
-        self.fixed_lam = (lam.float() if device.type == "mps" else lam).to(device)
+        self.fixed_lam = (lam.float() if not has_float64(device) else lam).to(device)
         return self
 
 

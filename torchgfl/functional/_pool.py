@@ -3,7 +3,14 @@
 import torch
 from torch import Tensor
 
-from .._edges import rows_inside, segment_index, segment_rows, segment_sums, without_padding
+from .._edges import (
+    has_float64,
+    rows_inside,
+    segment_index,
+    segment_rows,
+    segment_sums,
+    without_padding,
+)
 from .._problem import flatten_jumps, make_problem
 
 
@@ -30,7 +37,7 @@ def pool(
     size = _most_segments(index, n)
     index = torch.where(index < 0, size, index)  # padding goes to a spare row
     counts = segment_sums(torch.ones_like(index)[..., None], index, size + 1)[:, :size]
-    wide = x.dtype if x.device.type == "mps" else torch.float64  # long float32 sums lose digits
+    wide = x.dtype if not has_float64(x.device) else torch.float64  # long float32 sums lose digits
     means = segment_sums(x.to(wide), index, size + 1)[:, :size] / counts.clamp_min(1)
     means = means * problem.validity(n, wide)[:, None, None]
     return problem.layout.signal(means), problem.layout.per_item(counts[..., 0])

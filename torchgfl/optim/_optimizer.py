@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from torch.utils._pytree import tree_map_only
 
+from .._edges import has_float64
 from .._status import ConvergenceWarning
 from ..penalties._base import Penalty
 from ._step import Point, State, Vector, extrapolate, fixed_step, minus, searched_step
@@ -188,7 +189,7 @@ class FISTA(torch.optim.Optimizer):
                 if (
                     key in state_dict["state"]
                 ):  # torch has rounded the warm starts to the parameter's type
-                    device = "cpu" if param.device.type == "mps" else param.device
+                    device = "cpu" if not has_float64(param.device) else param.device
                     self.state[param]["memory"] = tree_map_only(
                         Tensor,
                         partial(Tensor.to, device=device),

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._edges import has_float64
 from .._implicit import item_dot, per_item
 from .._problem import Strength
 from ..penalties._base import FULL_ACCURACY, Memory, Penalty
@@ -105,7 +106,7 @@ def as_strength(step: np.ndarray, like: Tensor) -> Strength:
     if step.ndim == 0:
         return float(step)
     steps = torch.from_numpy(step).reshape(*step.shape, *(1,) * (like.ndim - 2 - step.ndim))
-    return steps.float() if like.device.type == "mps" else steps
+    return steps.float() if not has_float64(like.device) else steps
 
 
 def is_finite(point: Point, state: State) -> np.ndarray:

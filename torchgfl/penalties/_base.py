@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._edges import has_float64
 from .._implicit import attach, item_dot, per_item, pullback, solve_adjoint
 from .._problem import Strength, strength_tensor
 from .._status import ConvergenceWarning
@@ -94,7 +95,7 @@ class Sum(Penalty):
         return " + ".join(map(repr, self.terms))
 
     def _prox(self, x: Tensor, step: Strength, memory: Memory, accuracy: float) -> Tensor:
-        if isinstance(x, Tensor) and x.dtype != torch.float64 and x.device.type != "mps":
+        if isinstance(x, Tensor) and x.dtype != torch.float64 and has_float64(x.device):
             dtype = x.dtype if x.is_floating_point() else torch.get_default_dtype()
             if not x.is_complex():  # rounding in a narrower type would stall the ascent
                 return self._prox(x.double(), step, memory, accuracy).to(dtype)

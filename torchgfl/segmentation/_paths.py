@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._cpu.lars import find_path
 from .._cpu.threads import Chunks, share
-from .._edges import differences, edge_weights, magnitudes, norms
+from .._edges import differences, edge_weights, has_float64, magnitudes, norms
 from .._problem import DEFAULT_TOL, Problem, Weights, count, make_options, make_problem, real_tensor
 from .._progress import progress_bar
 from ..functional._measures import largest_strength
@@ -77,8 +77,8 @@ def _warn_of_nan(bad: Sequence[bool]) -> None:
 
 
 def _answer(values: Tensor, problem: Problem) -> Tensor:
-    on_mps = problem.layout.device.type == "mps"
-    return problem.layout.per_item(values, torch.float32 if on_mps else None)
+    wide = has_float64(problem.layout.device)
+    return problem.layout.per_item(values, None if wide else torch.float32)
 
 
 def lars(y: Tensor, k: int, *, weights: Weights = "position") -> LarsPath:
@@ -90,7 +90,9 @@ def lars(y: Tensor, k: int, *, weights: Weights = "position") -> LarsPath:
     problem = make_problem(_signal(y), weights)
     k, (items, n, p) = _checked_count(k, problem), problem.y.shape
     signals = problem.y.cpu().double().numpy()
-    table = edge_weights(problem.y, problem.weights, problem.by_position, None).numpy(force=True)
+    table = (
+        edge_weights(problem.y, problem.weights, problem.by_position, None).detach().cpu().numpy()
+    )
     bad = problem.validity(n, torch.float64).isnan().cpu().numpy() | ~np.isfinite(signals).all(
         (1, 2)
     )

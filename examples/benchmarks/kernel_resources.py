@@ -1,0 +1,70 @@
+"""Compile the Triton kernels for sm_80 and sm_90, with no GPU, and list what they use."""
+
+import argparse
+import re
+import subprocess
+import tempfile
+from typing import Any
+
+import triton
+from common import print_header, print_row
+from triton.backends.compiler import GPUTarget
+from triton.compiler import ASTSource
+
+from torchgfl import _triton
+
+KERNELS = {"solve": _triton.solve_kernel, "product": _triton.product_kernel}
+SIGNALS = {"y", "u", "g", "x"}
+POINTERS = {"lengths": "*i64", "failures": "*i32"}
+
+
+def build(kernel: Any, dtype: str, p: int, capability: int) -> bytes:
+    """The cubin, with the argument types that a launch gives."""
+    constants = _triton.tiling(p)
+    options = {"num_warps": constants.pop("num_warps"), **_triton.OPTIONS}
+    signature, aligned = {}, {}
+    for i, param in enumerate(kernel.params):
+        if param.is_constexpr:
+            signature[param.name] = "constexpr"
+        elif param.do_not_specialize:
+            signature[param.name] = "i64" if param.name == "tol_bits" else "i32"
+        else:
+            signature[param.name] = (
+                f"*{dtype}" if param.name in SIGNALS else POINTERS.get(param.name, "*fp64")
+            )
+            aligned[(i,)] = [["tt.divisibility", 16]]
+    source = ASTSource(kernel, signature, constants, aligned)
+    return triton.compile(source, GPUTarget("cuda", capability, 32), options).asm["cubin"]
+
+
+def resources(cubin: bytes) -> tuple[int, int]:
+    """Registers and bytes of stack for a thread. Spilled registers would go on the stack."""
+    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+        file.write(cubin)
+        file.flush()
+        command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name]
+        usage = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    registers, stack = re.findall(r"REG:(\d+) STACK:(\d+)", usage)[0]
+    return int(registers), int(stack)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--channels", type=int, nargs="+", default=[2**i for i in range(1, 11)])
+    parser.add_argument("--dtypes", nargs="+", choices=["fp32", "fp64"], default=["fp32", "fp64"])
+    arguments = parser.parse_args()
+    print(f"Triton {triton.__version__}: registers / bytes of stack, the most over the types")
+    columns = [(name, capability) for name in KERNELS for capability in (80, 90)]
+    print_header("p up to", *(f"{name}, sm_{capability}" for name, capability in columns))
+    for p in arguments.channels:
+        cells = []
+        for name, capability in columns:
+            used = [
+                resources(build(KERNELS[name], dtype, p, capability)) for dtype in arguments.dtypes
+            ]
+            cells.append(" / ".join(str(max(values)) for values in zip(*used, strict=True)))
+        print_row(p, *cells)
+
+
+if __name__ == "__main__":
+    main()

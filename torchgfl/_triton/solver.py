@@ -1,0 +1,184 @@
+"""The forward kernel: one program runs the whole iteration for one item."""
+
+import triton
+import triton.language as tl
+
+from .. import _status
+from .chain import RECORD, Chain, carve, merge, support_error, sweep, update_dual
+from .item import (
+    INF,
+    TABLE,
+    TINY,
+    Block,
+    Item,
+    limits_at,
+    load_item,
+    load_tile,
+    masses_at,
+    only_if,
+    real,
+    repeat_row,
+    store_tile,
+    unit_for,
+    whole,
+)
+from .newton import newton_step
+from .working_set import find_violators, list_support, measure_segments
+
+_INNER_STEPS, _PATIENT_ROUNDS = tl.constexpr(30), tl.constexpr(24)
+_FREE, _NAN = tl.constexpr(_status.FREE), tl.constexpr(float("nan"))
+_UNFINISHED, _NOT_FINITE = tl.constexpr(_status.UNFINISHED), tl.constexpr(_status.NOT_FINITE)
+_BAD_LAM, _BAD_WEIGHTS = tl.constexpr(_status.BAD_LAM), tl.constexpr(_status.BAD_WEIGHTS)
+_BAD_MASSES, _BAD_LENGTHS = tl.constexpr(_status.BAD_MASSES), tl.constexpr(_status.BAD_LENGTHS)
+
+INTEGERS = [
+    "offset", "size", "p", "y_stride", "lam_stride", "weights_stride", "masses_stride",
+    "lengths_stride", "kind", "has_masses", "has_lengths", "has_warm", "tol_bits", "max_iter",
+]  # fmt: skip
+
+
+# Options are values and not compile-time constants, so that one checked binary serves them all.
+@triton.jit(do_not_specialize=INTEGERS)
+def solve_kernel(
+    y: Block, lams: Block, weights: Block, masses: Block, lengths: Block, warm: Block, u: Block,
+    state: Block, report: Block, workspace: Block, failures: Block, offset: Block,
+    size: Block, p: Block, y_stride: Block, lam_stride: Block, weights_stride: Block,
+    masses_stride: Block, lengths_stride: Block, kind: Block, has_masses: Block,
+    has_lengths: Block, has_warm: Block, tol_bits: Block, max_iter: Block, LANES: tl.constexpr,
+    TILE: tl.constexpr,
+) -> None:  # fmt: skip
+    """`size` is the padded n. A float argument would be rounded to float32, so tol is bits."""
+    slot, size, p = tl.program_id(0).to(tl.int64), size.to(tl.int64), p.to(tl.int64)
+    b, tol = slot + offset, tol_bits.to(tl.int64).to(tl.float64, bitcast=True)
+    y, u, state, report = y + b * y_stride, u + b * size * p, state + b * size, report + b * 5
+    weights, masses = weights + b * weights_stride, masses + b * masses_stride
+    n, lam = (
+        tl.load(lengths + b * lengths_stride, has_lengths != 0, size),
+        tl.load(lams + b * lam_stride),
+    )
+    bad_length = (n < 0) | (n > size)
+    n = tl.where(bad_length, size, n)
+
+    raw = load_item(y, n, p, real(1.0), lam, weights, kind, masses, has_masses != 0, LANES, TILE)
+    status, largest, mass_ratio = _inspect(raw, lam)
+    status = tl.where(bad_length, _BAD_LENGTHS, status)
+    item = load_item(
+        y, n, p, unit_for(largest), lam, weights, kind, masses, has_masses != 0, LANES, TILE
+    )
+    c = carve(item, workspace, slot, size)
+    error, gap, rounds = real(0.0), real(0.0), whole(0)
+    repeat_row(item, u, n, size, tl.zeros_like(item.centre))
+    if status != 0:
+        error, gap = real(_NAN), real(_NAN)
+        repeat_row(item, u, whole(0), n, tl.zeros_like(item.centre) + error)
+        tl.store(state, error)
+    elif n > 0:
+        k = list_support(item, c, warm + b * size, has_warm != 0, False)
+        # Light rows call for a tighter solve, as on the CPU.
+        working_tol = tl.minimum(tol, tl.maximum(tol * mass_ratio, 1e-13))
+        k, error, rounds = _iterate(item, c, k, working_tol, max_iter)
+        gap = _write_solution(item, c, k, error, _write_state(item, c, k, state), u)
+        status = tl.where((error <= tol) & (gap >= 0), status, _UNFINISHED)
+        tl.atomic_add(failures, 1, status == _UNFINISHED)
+    tl.store(report, error)
+    tl.store(report + 1, gap)
+    tl.store(report + 2, rounds.to(tl.float64))
+    tl.store(report + 3, status.to(tl.float64))
+    tl.store(report + 4, lam)
+
+
+@triton.jit
+def _inspect(item: Item, lam: Block) -> Block:
+    """The status of the input, its largest size, and its lightest mass over its heaviest."""
+    status = tl.where(lam >= 0, whole(0), _BAD_LAM)
+    largest, lightest, heaviest = real(0.0), real(INF), real(0.0)
+    for first in range(0, item.n, item.tile.shape[0]):
+        rows = first + item.tile
+        sizes = tl.abs(load_tile(item, item.y, rows, rows < item.n))
+        largest = tl.maximum(
+            largest, tl.max(tl.where(sizes < INF, sizes, real(INF)))
+        )  # max drops NaN
+        w = tl.load(item.weights + rows, only_if(rows < item.n - 1, item.kind == TABLE), 1.0)
+        m = tl.load(item.m + tl.minimum(rows, item.n - 1), only_if(rows >= 0, item.has_masses), 1.0)
+        codes = tl.where((m > 0) & (m < INF), tl.where(w >= 0, status, _BAD_WEIGHTS), _BAD_MASSES)
+        status = tl.max(codes)
+        lightest, heaviest = tl.minimum(lightest, tl.min(m)), tl.maximum(heaviest, tl.max(m))
+    return tl.where(largest < INF, status, _NOT_FINITE), largest, lightest / heaviest
+
+
+@triton.jit
+def _iterate(item: Item, c: Chain, listed: Block, tol: Block, max_iter: Block) -> Block:
+    """Alternate between the reduced problem and the scan. Returns k, the error and the rounds."""
+    k, error, rounds = listed, real(INF), whole(0)
+    target = tl.where(listed > 0, 0.1 * tol, real(0.1))
+    while (error > tol) & (rounds < max_iter):
+        rounds += 1
+        measure_segments(item, c, listed)
+        k, error = _descend(c, listed, item.n, target, tol)
+        flood = (rounds >= _PATIENT_ROUNDS) & (rounds % 8 == 0)
+        listed, violation = find_violators(item, c, k, tol, flood)
+        error = tl.maximum(error, violation)
+        target = 0.1 * tl.where(listed > k, tl.maximum(tl.minimum(violation, 1.0), tol), tol)
+    return k, error, rounds
+
+
+@triton.jit
+def _descend(c: Chain, k: Block, n: Block, target: Block, tol: Block) -> Block:
+    """Solve the reduced problem to `target`. It ends on a sweep, which leaves no tie."""
+    error, steps = real(INF), whole(0)
+    while (error > target) & (steps < _INNER_STEPS):
+        if steps > 0:
+            newton_step(c, k, tl.minimum(tl.maximum(tl.sqrt(error), 0.1 * target / error), 0.1))
+        sweep(c, k, 0.5 * tol)
+        k = merge(c, k, n)
+        update_dual(c, k, False)
+        error, steps = support_error(c, k), steps + 1
+    return k, error
+
+
+@triton.jit
+def _write_state(item: Item, c: Chain, k: Block, state: Block) -> Block:
+    """Fill in the zeroed state. Returns whether every edge is a free break."""
+    tl.store(state, item.scale)
+    penalised = whole(0)
+    for first in range(1, item.n, c.tile.shape[0]):
+        t = first + c.tile
+        free = limits_at(item, t, t < item.n) <= TINY
+        tl.store(state + t, real(-_FREE), (t < item.n) & free)
+        penalised += tl.sum(((t < item.n) & ~free).to(tl.int64))
+    tl.debug_barrier()
+    for first in range(0, k, c.tile.shape[0]):
+        j = first + c.tile
+        tl.store(
+            state + tl.load(c.start + (j + 1) * RECORD, j < k, 0),
+            tl.load(c.z + j * RECORD, j < k, 0.0),
+            j < k,
+        )
+    return penalised == 0
+
+
+@triton.jit
+def _write_solution(item: Item, c: Chain, k: Block, error: Block, copy: Block, u: Block) -> Block:
+    """Write u, or `copy` y so that centring does not round it. Returns the duality gap."""
+    shrink, gap, misfit, left = (
+        1.0 / (1.0 + error),
+        real(0.0),
+        real(0.0),
+        tl.zeros_like(item.centre),
+    )
+    for j in range(k + 1):
+        limit, hi = tl.load(c.limit + j * RECORD, j < k, 0.0), tl.load(c.start + (j + 1) * RECORD)
+        right = tl.load(c.V + j * c.p, only_if(c.live, limit > TINY), 0.0)
+        level = tl.load(c.a + j * c.p, c.live, 0.0) + (right - left) * tl.load(c.r + j * RECORD)
+        norm = tl.sqrt(tl.load(c.square + j * RECORD, j < k, 0.0))
+        gap += tl.load(c.z + j * RECORD, j < k, 0.0) * norm * tl.maximum(limit - shrink * norm, 0.0)
+        row = (level + item.centre) * (1.0 / item.scale)
+        for first in range(tl.load(c.start + j * RECORD), hi, c.tile.shape[0]):
+            rows = first + c.tile
+            y = load_tile(item, item.y, rows, rows < hi)
+            residual = y * item.scale - item.centre[None, :] - level[None, :]
+            misfit += tl.sum(tl.sum(residual * residual, 1) * masses_at(item, rows, rows < hi))
+            store_tile(item, u, rows, rows < hi, tl.where(copy, y, row[None, :]))
+        left = right
+    gap += 0.5 * (error * shrink) * (error * shrink) * misfit
+    return gap / item.scale / item.mass_unit / item.scale
