@@ -167,3 +167,7 @@ def test_the_accuracy_results_of_the_paper():
     y = (torch.arange(100) >= 90)[:, None] + 10.78**0.5 * randn(40, 100, 1000)
     assert share(first_change_points(y, 1), [90]) >= 0.95
     assert share(first_change_points(y, 1, weights="uniform"), [90]) <= 0.05
+
+
+def test_lars_takes_the_corner_of_a_tied_stretch():
+    assert sorted(lars(np.arange(20) // 5, 3, weights="uniform").change_points) == [5, 10, 15]

@@ -223,3 +223,40 @@ def test_many_change_points_are_found_through_a_price(monkeypatch):
     monkeypatch.setattr(_partition, "_LARGEST_TABLE", 0)
     found = segment(y, 150).change_points
     assert len(found) == 150 and squared_error(y, found) <= 1.001 * squared_error(y, exact)
+
+
+@pytest.mark.parametrize(
+    ("levels", "length"),
+    [([0, 5] * 100, 5), ([0, 4] * 25, 20), (6 * np.arange(100), 10)],
+    ids=["fast", "slow", "stairs"],
+)
+def test_frequent_steps_are_not_taken_for_memory_or_drift(levels, length):
+    y = np.repeat(levels, length) + np.random.default_rng(0).normal(size=1000)
+    found, truth = segment(y).change_points, range(length, 1000, length)
+    assert matches(truth, found, 1) >= 0.95 * max(len(truth), len(found))
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda y, rng: np.column_stack([y, np.arange(300)]),
+        lambda y, rng: y + 10 * np.arange(300),
+        lambda y, rng: y + 1e12 * (np.arange(300) >= 100),
+        lambda y, rng: np.where(np.arange(300) == 50, 1e170, y),
+        lambda y, rng: rng.poisson(np.repeat([2, 200, 2], 100)),
+    ],
+    ids=["time column", "steep trend", "cliff", "fill value", "counts"],
+)
+def test_awkward_scales(spoil):
+    rng = np.random.default_rng(0)
+    found = segment(spoil(np.repeat([0, 6, 0], 100) + rng.normal(size=300), rng)).change_points
+    assert matches([100, 200], found, 1) == len(found) == 2
+
+
+def test_a_short_run_with_a_large_step():
+    assert segment([0, 0.1, 0, 9, 9.1, 9]).change_points == [3]
+
+
+def test_interleaved_groups_warn():
+    with pytest.warns(UserWarning, match="interleaved"):
+        segment(np.arange(20.0), groups=np.arange(20) % 2)

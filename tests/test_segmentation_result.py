@@ -107,6 +107,7 @@ def test_nothing_to_find(y, select):
             "column 'name' of y must hold real numbers, got 'x'",
         ),
         (FRAME.reset_index(), {}, TypeError, "column 'index' of y must hold real numbers"),
+        (pandas.Series(["1.5", "oops"]), {}, TypeError, "got 'oops' at index"),
         ([1.0, "2"], {}, TypeError, "got '2' at index"),
         (Y.to(torch.complex64), {}, TypeError, "real numbers"),
         ([[1.0], [1.0, 2.0]], {}, ValueError, "rows of equal length"),

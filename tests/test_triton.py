@@ -286,11 +286,11 @@ def test_a_failed_check_falls_back_or_raises(as_on_a_gpu, monkeypatch, fault):
     name = "multiply" if fault == "wrong gradient" else "solve"
     original, calls = getattr(_triton, name), []
 
-    def broken(*arguments):
+    def broken(*arguments, **options):
         calls.append(fault)
         if fault == "raises":
             raise RuntimeError("ptxas failed")
-        first, *rest = original(*arguments)
+        first, *rest = original(*arguments, **options)
         return first * 1.001, *rest
 
     monkeypatch.setattr(_triton, name, broken)
@@ -302,9 +302,10 @@ def test_a_failed_check_falls_back_or_raises(as_on_a_gpu, monkeypatch, fault):
                 run(problem, DEVICE, "auto")[1:], run(problem, "cpu", "cpu")[1:], atol=0, rtol=0
             )
     assert ["Solving on the host" in str(warning.message) for warning in caught] == [True]
+    checked = len(calls)
     with pytest.raises(RuntimeError, match=r"failed their check .*(ptxas failed|differs)"):
         run(problem, DEVICE, "triton")
-    assert len(calls) == 1
+    assert len(calls) == checked
 
 
 @pytest.mark.skipif(DEVICE != "cuda", reason="needs a GPU")
@@ -323,6 +324,11 @@ def without_the_interpreter(*arguments):
     return subprocess.run(
         [sys.executable, *arguments], env=environment, capture_output=True, text=True, check=False
     )
+
+
+def test_a_launch_gets_as_far_as_the_driver():
+    result = without_the_interpreter(Path(__file__).with_name("launch_without_a_gpu.py"))
+    assert result.stdout.strip() == "2 binaries, 6 launches", result.stderr
 
 
 def test_cpu_tensors_need_the_interpreter():

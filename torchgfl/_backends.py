@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from . import _cpu
+from ._status import ConvergenceWarning
 
 # A program walks its item's edges one by one, so a long signal pays only among many others.
 _SHORT, _ROWS_PER_ITEM = 2048, 256
@@ -80,24 +81,36 @@ def _give_up(device: torch.device, backend: str, reason: str) -> None:
 
 def _self_check(kernels: Any, like: Tensor) -> str | None:
     """Solve and differentiate a small batch both ways. Returns what went wrong, if anything."""
-    rng, n, p = np.random.default_rng(0), 11, like.shape[2]
-    y, g = (torch.from_numpy(rng.normal(size=(2, n, p))).to(like.dtype) for _ in range(2))
-    w, m, t = (torch.from_numpy(rng.uniform(0.5, 2, (2, size))) for size in (n - 1, n, n - 1))
-    lam, lengths = (
-        torch.from_numpy(np.array([0.9, 0.4]) * p**0.5),
-        torch.from_numpy(np.array([n, 4])),
+    p, rng = like.shape[2], np.random.default_rng(0)
+    n = max(kernels.tiling(p)["TILE"] + 3, 11)  # more than one tile
+    levels = rng.normal(size=(2, 3, p))[:, np.arange(n) * 3 // n]
+    y, g = (
+        torch.from_numpy(levels + s * rng.normal(size=(2, n, p))).to(like.dtype) for s in (0.2, 1)
     )
-    problem, options = (y, lam, w, m, lengths), (None, False, 1e-9, 200)
-    u, state, _ = _cpu.solve(*problem, *options, "auto", False, True)
-    product = (y, m, lengths, state, g, t)
-    expected = (u, state[:, 1:], *_cpu.multiply(*product, True)[:2])
+    w, m, t = (torch.from_numpy(rng.uniform(0.5, 2, (2, size))) for size in (n - 1, n, n - 1))
+    lam, lengths = (torch.from_numpy(np.array(x)) for x in ([0.6 * p**0.5, 0.1], [n, 4]))
+
+    options = {"tol": 1e-9, "max_iter": 200, "keep_state": True}
+
+    def run(solve: Any, multiply: Any, device: Any) -> list[Tensor]:
+        y_, lam_, w_, m_, lengths_, g_, t_ = (x.to(device) for x in (y, lam, w, m, lengths, g, t))
+        u, state, _ = solve(y_, lam_, w_, m_, lengths_, None, False, **options)
+        again = solve(y_, lam_, None, None, lengths_, state, True, **options)[0]
+        x, s = multiply(y_, m_, lengths_, state, g_, t_, True)[:2]
+        return [value.cpu() for value in (u, state[:, 1:], again, x, s)]
+
+    expected = run(
+        functools.partial(_cpu.solve, method="auto", constrained=False), _cpu.multiply, "cpu"
+    )
     try:
-        u, state, _ = kernels.solve(*(x.to(like.device) for x in problem), *options, True)
-        x, s = kernels.multiply(*(x.to(like.device) for x in product), True)
-        got = [value.cpu() for value in (u, state[:, 1:], x, s)]
+        got = run(kernels.solve, kernels.multiply, like.device)
+    except (ConvergenceWarning, torch.OutOfMemoryError):  # neither is the kernels' fault
+        raise
     except Exception as error:  # a compiler or a driver can fail in any way
         return f"running them raised {error!r}"
-    for name, ours, theirs in zip(("u", "z", "x", "s"), got, expected, strict=True):
+    for name, ours, theirs in zip(
+        ("u", "z", "warm-started u", "x", "s"), got, expected, strict=True
+    ):
         if not torch.allclose(ours, theirs, rtol=1e-5, atol=1e-6):
             return f"their {name} differs from the CPU's by {(ours - theirs).abs().max():.2g}"
     return None

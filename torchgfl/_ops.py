@@ -166,6 +166,11 @@ def _widened(x: Tensor) -> Tensor:
 def _on_host(*arguments: Any) -> Any:
     if arguments[0].is_cpu:
         return arguments
+    if arguments[0].is_cuda and torch.cuda.is_current_stream_capturing():
+        raise RuntimeError(
+            "torchgfl solves this problem on the host, which a CUDA graph cannot capture: "
+            "see docs/devices.md for what the Triton kernels take"
+        )
     return [a.cpu() if isinstance(a, Tensor) else a for a in arguments]
 
 

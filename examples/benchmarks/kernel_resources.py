@@ -22,18 +22,14 @@ def build(kernel: Any, dtype: str, p: int, capability: int) -> bytes:
     """The cubin, with the argument types that a launch gives."""
     constants = _triton.tiling(p)
     options = {"num_warps": constants.pop("num_warps"), **_triton.OPTIONS}
-    signature, aligned = {}, {}
-    for i, param in enumerate(kernel.params):
-        if param.is_constexpr:
-            signature[param.name] = "constexpr"
-        elif param.do_not_specialize:
-            signature[param.name] = "i64" if param.name == "tol_bits" else "i32"
-        else:
-            signature[param.name] = (
-                f"*{dtype}" if param.name in SIGNALS else POINTERS.get(param.name, "*fp64")
-            )
-            aligned[(i,)] = [["tt.divisibility", 16]]
-    source = ASTSource(kernel, signature, constants, aligned)
+    signature = {
+        param.name: "constexpr"
+        if param.is_constexpr
+        else param.annotation_type
+        or POINTERS.get(param.name, f"*{dtype}" if param.name in SIGNALS else "*fp64")
+        for param in kernel.params
+    }
+    source = ASTSource(kernel, signature, constants)
     return triton.compile(source, GPUTarget("cuda", capability, 32), options).asm["cubin"]
 
 

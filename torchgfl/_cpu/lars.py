@@ -11,6 +11,7 @@ import numpy as np
 from .jit import entry, inline
 from .lanes import LANES, Rows, rows_at, total, zeros
 
+_TIE = 1e-12
 _NOISELESS = 1e-10  # a deviation from the interpolant below this share of V is rounding
 
 
@@ -47,7 +48,7 @@ def _add_edges(
     lam = floor = 0.0
     for found in range(len(positions)):
         # The step alpha leaves lam at `share` = 1 - alpha of what it was.
-        share, entering, lo = 0.0, 0, 0
+        share, largest, entering, lo = 0.0, 0.0, 0, 0
         while lo < n:
             hi = _draw_line(V, line, groups, active, lo)
             for i in range(lo + 1, hi):
@@ -63,8 +64,9 @@ def _add_edges(
                     candidate = math.sqrt(square) / w
                 else:
                     candidate = _crossing(square, total(across), (lam * w) ** 2 - total(along))
-                if candidate > share:
-                    share, entering = candidate, i
+                # A flat stretch can tie all along. Its corner is the furthest from the line.
+                if candidate > share * (1.0 - _TIE if square > largest else 1.0 + _TIE):
+                    share, largest, entering = candidate, square, i
             lo = hi
         if entering == 0:
             return found

@@ -20,8 +20,13 @@ from .solver import solve_kernel
 
 WORKSPACE_LIMIT = 256 << 20  # bytes
 MOST_CHANNELS = 1024
-# No load is moved ahead by pipelining, and the assembler may use every register before it spills.
-OPTIONS = {"num_stages": 1, "maxnreg": 255, "enable_fp_fusion": True}
+OPTIONS = {
+    "num_stages": 1,  # no load is moved ahead by pipelining
+    "maxnreg": 255,  # use every register before spilling
+    # Fused into a sum's shuffles, a product rounds differently in each thread. Threads could then
+    # disagree on a loop's condition, and part ways at a barrier.
+    "enable_fp_fusion": False,
+}
 
 INTERPRETED = not isinstance(solve_kernel, triton.JITFunction)
 

@@ -51,8 +51,8 @@ class Chain(NamedTuple):
 def carve(item: Item, workspace: Block, slot: Block, n: Block) -> Chain:
     """One item's part of the workspace: n + 2 records, and as many rows of each matrix."""
     rows = n + 2
-    v = workspace + slot * rows * (MATRICES * item.p + RECORD)
-    m, i = v + RECORD * rows + item.lanes, v.to(tl.pointer_type(tl.int64))
+    v = workspace + slot * rows * (item.p * MATRICES + RECORD)
+    m, i = v + rows * RECORD + item.lanes, v.to(tl.pointer_type(tl.int64))
     return Chain(
         item.p, item.lanes < item.p, item.tile, m, m + rows * item.p, m + 2 * rows * item.p,
         v, v + 1, v + 2, v + 3, v + 4, v + 5, v + 6, v + 7, v + 8, v + 9, v + 10, v + 11, v + 12,
@@ -84,7 +84,7 @@ def sweep(c: Chain, k: Block, tie: Block) -> None:
             sA + tl.load(c.s + j * RECORD),
         )
         best = distance / tl.load(c.limit + j * RECORD) - variance
-        rounding = EPS * (tl.load(c.size + j * RECORD) + tl.load(c.size + (j + 1) * RECORD))
+        rounding = (tl.load(c.size + j * RECORD) + tl.load(c.size + (j + 1) * RECORD)) * EPS
         z = tl.where((best > tie * variance) & (distance > rounding), best, 0.0)
         tl.store(c.z + j * RECORD, z)
         a, r = tl.load(c.a + (j + 1) * c.p, c.live, 0.0), tl.load(c.r + (j + 1) * RECORD)
@@ -156,7 +156,7 @@ def update_dual(c: Chain, k: Block, compare: tl.constexpr) -> Block:
         if compare:
             with_old = tl.sum(v * tl.load(c.V + j * c.p, c.live, 0.0))
             limit, moved = tl.load(c.limit + j * RECORD), tl.load(c.moved + j * RECORD)
-            change += moved * (limit * limit - with_old) - 8 * EPS * tl.abs(moved) * limit * limit
+            change += moved * (limit * limit - with_old) - tl.abs(moved) * limit * limit * (8 * EPS)
             tl.debug_barrier()
         tl.store(c.V + j * c.p, v, c.live)
         tl.store(c.square + j * RECORD, tl.sum(v * v))
@@ -176,7 +176,7 @@ def support_error(c: Chain, k: Block) -> Block:
         neighbours = tl.load(c.limit + tl.maximum(j - 1, 0) * RECORD, j < k, 0.0)
         neighbours += tl.load(c.limit + tl.minimum(j + 1, k - 1) * RECORD, j < k, 0.0)
         excess = tl.abs(tl.sqrt(tl.load(c.square + j * RECORD, j < k, 1.0)) - limit)
-        error = tl.maximum(error, tl.max((excess - 4 * EPS * neighbours) / limit))
+        error = tl.maximum(error, tl.max((excess - neighbours * (4 * EPS)) / limit))
     return error
 
 

@@ -8,6 +8,7 @@ import atexit
 import threading
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import torch
@@ -25,11 +26,9 @@ _MESSAGES = (
 
 class _Counters:
     def __init__(self, device: torch.device) -> None:
-        with torch.inference_mode(False):  # they outlive the mode of the first call
-            self.on_device = torch.zeros(2, dtype=torch.int32, device=device)
-            self.on_host = torch.zeros(
-                2, dtype=torch.int32, device="cpu", pin_memory=device.type == "cuda"
-            )
+        self.on_device = torch.zeros(2, dtype=torch.int32, device=device)
+        self.on_host = torch.zeros(2, dtype=torch.int32, pin_memory=device.type == "cuda")
+        self.on_host.copy_(self.on_device)  # waits for the zeros, whatever stream comes next
         self.arrived, self.reported = self.on_host.numpy(), [0, 0]
 
     def report(self) -> None:
@@ -50,7 +49,9 @@ def watch(device: torch.device) -> Iterator[Tensor]:
     """Give the device's counters to some launches, and report afterwards."""
     with _lock:
         if device not in _counters:
-            _counters[device] = _Counters(device)
+            # A new thread is outside the caller's inference mode and CUDA-graph memory pool.
+            with ThreadPoolExecutor(1) as thread:
+                _counters[device] = thread.submit(_Counters, device).result()
     counters = _counters[device]
     yield counters.on_device
     counters.on_host.copy_(counters.on_device, non_blocking=True)

@@ -3,9 +3,13 @@
 Two rules hold in every kernel here, because the interpreter cannot show a race. A function that
 stores ends with a barrier. And where a loop overwrites what it has just loaded, a barrier stands
 between the two, since several threads may load the value that one of them stores.
+
+A constant stands to the right of a tensor in a product: the interpreter of Triton 3.8 needs that.
 """
 
-from typing import NamedTuple, TypeAlias
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import triton
 import triton.language as tl
@@ -36,6 +40,18 @@ class Item(NamedTuple):
     m: Block
     has_masses: Block
     mass_unit: Block
+
+
+def kernel(function: Callable[..., None]) -> Any:
+    """Compile one binary for all values and alignments, so that the one that was checked is run."""
+    names = [name for name in inspect.signature(function).parameters if not name.isupper()]
+    return triton.jit(function, do_not_specialize=names, do_not_specialize_on_alignment=names)
+
+
+@triton.jit
+def nan() -> Block:
+    """Not a global: a launch checks that those still equal themselves."""
+    return tl.full((), float("nan"), tl.float64)
 
 
 @triton.jit

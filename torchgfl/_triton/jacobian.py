@@ -9,8 +9,10 @@ from .item import (
     UNIFORM,
     Block,
     Item,
+    kernel,
     load_item,
     load_tile,
+    nan,
     only_if,
     real,
     repeat_row,
@@ -20,21 +22,14 @@ from .item import (
 from .newton import combine, fill, solve_hessian
 from .working_set import list_support, measure_segments
 
-_NAN = tl.constexpr(float("nan"))
 
-INTEGERS = [
-    "offset", "size", "p", "y_stride", "masses_stride", "lengths_stride", "state_stride",
-    "g_stride", "t_stride", "has_masses", "has_lengths", "has_t", "with_edges",
-]  # fmt: skip
-
-
-@triton.jit(do_not_specialize=INTEGERS)
+@kernel
 def product_kernel(
     y: Block, masses: Block, lengths: Block, state: Block, g: Block, t: Block, x: Block, s: Block,
-    workspace: Block, failures: Block, offset: Block, size: Block, p: Block,
-    y_stride: Block, masses_stride: Block, lengths_stride: Block, state_stride: Block,
-    g_stride: Block, t_stride: Block, has_masses: Block, has_lengths: Block, has_t: Block,
-    with_edges: Block, LANES: tl.constexpr, TILE: tl.constexpr,
+    workspace: Block, failures: Block, offset: tl.int64, size: tl.int64, p: tl.int64,
+    y_stride: tl.int64, masses_stride: tl.int64, lengths_stride: tl.int64, state_stride: tl.int64,
+    g_stride: tl.int64, t_stride: tl.int64, has_masses: tl.int64, has_lengths: tl.int64,
+    has_t: tl.int64, with_edges: tl.int64, LANES: tl.constexpr, TILE: tl.constexpr,
 ) -> None:  # fmt: skip
     """Write x, and into a zeroed s if `with_edges`. `size` is the padded n."""
     slot, size, p = tl.program_id(0).to(tl.int64), size.to(tl.int64), p.to(tl.int64)
@@ -59,9 +54,9 @@ def product_kernel(
             tl.atomic_add(failures + 1, 1, ~_turn_jumps(c, k, unit, tolerance))
             _write_product(item, c, k, unit, x, s, with_edges != 0)
         else:
-            repeat_row(item, x, whole(0), n, tl.zeros_like(item.centre) + real(_NAN))
+            repeat_row(item, x, whole(0), n, tl.zeros_like(item.centre) + nan())
             for first in range(0, tl.where(with_edges != 0, n - 1, 0), TILE):
-                tl.store(s + first + c.tile, real(_NAN), first + c.tile < n - 1)
+                tl.store(s + first + c.tile, nan(), first + c.tile < n - 1)
 
 
 @triton.jit

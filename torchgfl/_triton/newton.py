@@ -128,7 +128,7 @@ def _fit_preconditioner(c: Chain, k: Block) -> None:
         tl.store(c.slope + j * RECORD, slope)
         tl.store(
             c.precision + j * RECORD,
-            tl.where(held, 0.0, 1.0 / tl.maximum(h - slope * beside, 16 * EPS * h)),
+            tl.where(held, 0.0, 1.0 / tl.maximum(h - slope * beside, h * (16 * EPS))),
         )
         tl.store(c.following + j * RECORD, following)
         tl.store(c.preceding + following * RECORD, j, ~held)

@@ -11,10 +11,12 @@ from .item import (
     TINY,
     Block,
     Item,
+    kernel,
     limits_at,
     load_item,
     load_tile,
     masses_at,
+    nan,
     only_if,
     real,
     repeat_row,
@@ -26,26 +28,20 @@ from .newton import newton_step
 from .working_set import find_violators, list_support, measure_segments
 
 _INNER_STEPS, _PATIENT_ROUNDS = tl.constexpr(30), tl.constexpr(24)
-_FREE, _NAN = tl.constexpr(_status.FREE), tl.constexpr(float("nan"))
+_FREE = tl.constexpr(_status.FREE)
 _UNFINISHED, _NOT_FINITE = tl.constexpr(_status.UNFINISHED), tl.constexpr(_status.NOT_FINITE)
 _BAD_LAM, _BAD_WEIGHTS = tl.constexpr(_status.BAD_LAM), tl.constexpr(_status.BAD_WEIGHTS)
 _BAD_MASSES, _BAD_LENGTHS = tl.constexpr(_status.BAD_MASSES), tl.constexpr(_status.BAD_LENGTHS)
 
-INTEGERS = [
-    "offset", "size", "p", "y_stride", "lam_stride", "weights_stride", "masses_stride",
-    "lengths_stride", "kind", "has_masses", "has_lengths", "has_warm", "tol_bits", "max_iter",
-]  # fmt: skip
 
-
-# Options are values and not compile-time constants, so that one checked binary serves them all.
-@triton.jit(do_not_specialize=INTEGERS)
+@kernel
 def solve_kernel(
     y: Block, lams: Block, weights: Block, masses: Block, lengths: Block, warm: Block, u: Block,
-    state: Block, report: Block, workspace: Block, failures: Block, offset: Block,
-    size: Block, p: Block, y_stride: Block, lam_stride: Block, weights_stride: Block,
-    masses_stride: Block, lengths_stride: Block, kind: Block, has_masses: Block,
-    has_lengths: Block, has_warm: Block, tol_bits: Block, max_iter: Block, LANES: tl.constexpr,
-    TILE: tl.constexpr,
+    state: Block, report: Block, workspace: Block, failures: Block, offset: tl.int64,
+    size: tl.int64, p: tl.int64, y_stride: tl.int64, lam_stride: tl.int64,
+    weights_stride: tl.int64, masses_stride: tl.int64, lengths_stride: tl.int64, kind: tl.int64,
+    has_masses: tl.int64, has_lengths: tl.int64, has_warm: tl.int64, tol_bits: tl.int64,
+    max_iter: tl.int64, LANES: tl.constexpr, TILE: tl.constexpr,
 ) -> None:  # fmt: skip
     """`size` is the padded n. A float argument would be rounded to float32, so tol is bits."""
     slot, size, p = tl.program_id(0).to(tl.int64), size.to(tl.int64), p.to(tl.int64)
@@ -69,7 +65,7 @@ def solve_kernel(
     error, gap, rounds = real(0.0), real(0.0), whole(0)
     repeat_row(item, u, n, size, tl.zeros_like(item.centre))
     if status != 0:
-        error, gap = real(_NAN), real(_NAN)
+        error, gap = nan(), nan()
         repeat_row(item, u, whole(0), n, tl.zeros_like(item.centre) + error)
         tl.store(state, error)
     elif n > 0:

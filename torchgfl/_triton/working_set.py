@@ -72,7 +72,7 @@ def find_violators(item: Item, c: Chain, k: Block, tol: Block, flood: Block) -> 
             tl.load(c.limit + j * RECORD, j < k, 0.0),
         )
         u = tl.load(c.a + j * c.p, c.live, 0.0) + (right - left) * r
-        rounding = 8 * EPS * (left_limit + right_limit + tl.load(c.size + j * RECORD) / r)
+        rounding = (left_limit + right_limit + tl.load(c.size + j * RECORD) / r) * (8 * EPS)
         v, best, position = left, real(1.0), lo
         for first in range(lo, hi - 1, c.tile.shape[0]):
             rows = first + c.tile

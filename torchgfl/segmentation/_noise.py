@@ -1,4 +1,4 @@
-"""What the noise is like: its size, its outliers, its memory, and how large a gain it can fake."""
+"""The noise that a segmentation leaves: its size, its memory, and how large a gain it can fake."""
 
 import math
 from typing import NamedTuple
@@ -7,78 +7,18 @@ import numpy as np
 
 from .._cpu.jit import entry
 
-_OUTLIER = 4.0  # standard deviations from the running median
-_LONGEST_BURST = 5
-_SAMPLE = 2000  # rows are enough for a first scale, and for correlations
-
-
-def resolution(n: int) -> float:
-    """The smallest noise, as a share of a channel's spread, that sums of n squares can resolve."""
-    return math.sqrt(1e-14 * n)
-
-
-def noise_scale(values: np.ndarray, masses: np.ndarray) -> float:
-    """The standard deviation of a channel's noise, from differences of neighbouring values."""
-    first, stride = np.arange(min(len(values) - 1, _SAMPLE)), (len(values) - 1) / _SAMPLE
-    if stride > 1:  # golden-ratio jitter keeps the sample out of step with any period
-        first = ((first + first * 0.6180339887 % 1) * stride).astype(np.int64)
-    sizes = np.abs(values[first + 1] - values[first]) / np.sqrt(
-        1 / masses[first + 1] + 1 / masses[first]
-    )
-    if not sizes.size:
-        return 0.0
-    rough = np.partition(sizes, len(sizes) // 2)[len(sizes) // 2] / 0.6745
-    if rough == 0:  # mostly ties: counts have spikes, and noiseless steps have none
-        spikes = values - _despike(values, masses, 0.0, 1)
-        return math.sqrt(np.mean(masses * spikes**2))
-    return math.sqrt(np.mean(sizes[sizes <= 4 * rough] ** 2))
-
-
-def without_outliers(values: np.ndarray, masses: np.ndarray, scale: float) -> np.ndarray:
-    """Replace isolated outliers by the running median, which leaves steps and ramps alone.
-
-    Single ones always go. Longer bursts go only if singles are so common that chance makes them.
-    """
-    n, allowed = len(values), _OUTLIER * scale
-    cleaned = _despike(values, masses, allowed, 1)
-    spikes = np.flatnonzero(cleaned != values)
-    sizes = np.abs(values[spikes] - cleaned[spikes]) * np.sqrt(masses[spikes])
-    rate = np.count_nonzero(sizes > 1.25 * allowed) / n  # normal noise hardly ever gets this far
-    burst = 1
-    while burst < _LONGEST_BURST and n * rate ** (burst + 1) > 0.02:
-        burst += 1
-    return cleaned if burst == 1 else _despike(values, masses, allowed, burst)
-
-
-@entry
-def _despike(values: np.ndarray, masses: np.ndarray, allowed: float, burst: int) -> np.ndarray:
-    n, width = len(values), 2 * burst + 1
-    cleaned, window = values.copy(), np.empty(width)
-    for i in range(n if n > width else 0):
-        first, above, below = min(max(i - burst, 0), n - width), 0, 0
-        if (values[i] - values[i - 1 if i else 1]) ** 2 * masses[i] <= allowed**2 and burst == 1:
-            continue  # the usual case: a single outlier is far from both of its neighbours
-        reach = allowed / math.sqrt(masses[i])
-        for j in range(first, first + width):
-            above += values[j] > values[i] + reach
-            below += values[j] < values[i] - reach
-        if max(above, below) > burst:
-            for j in range(width):  # an insertion sort
-                place = j
-                while place and window[place - 1] > values[first + j]:
-                    window[place] = window[place - 1]
-                    place -= 1
-                window[place] = values[first + j]
-            cleaned[i] = window[burst]
-    return cleaned
+_SAMPLE = 2000  # rows are enough for correlations
 
 
 class Noise(NamedTuple):
     variance: np.ndarray  # (p,): of a long mean, times its length
     price: float  # the gain, in those units, that a change-point has to beat
+    memory: float  # the mean correlation of neighbouring residuals
+    surprise: np.ndarray  # (p,): the variance of a residual, given the one before
+    coupling: float  # see `price_of_a_change`
 
 
-def price_of_a_change(n: int, p: int, coupling: float = 0.0, freedom: float = math.inf) -> float:
+def price_of_a_change(n: float, p: int, coupling: float = 0.0, freedom: float = math.inf) -> float:
     """A bound that the gain of cutting pure noise passes with probability under 1 / (2 n) a place.
 
     It is the tail bound of Laurent & Massart (2000) for a weighted chi-squared. `coupling` is the
@@ -89,7 +29,7 @@ def price_of_a_change(n: int, p: int, coupling: float = 0.0, freedom: float = ma
     if freedom == math.inf:
         return price
     # The variances are estimates, so widen it as Student's t widens a normal.
-    return p * freedom * math.expm1(min(price / p / max(freedom - 2, 0.5), 12))
+    return p * freedom * math.expm1(min(price / p / max(freedom - 1, 0.5), 12))
 
 
 def fit_noise(
@@ -107,21 +47,26 @@ def fit_noise(
     (n, p), every = y.shape, max(len(y) // _SAMPLE, 1)
     sample = np.zeros((-(-n // every), p))
     squares, freedom, steps, pairs = _residuals(y, w, t, bounds, sloped, sample, every)
+    within = squares / np.maximum(freedom, 1)
     freedom = np.maximum(freedom - (len(bounds) - 2) / p, 1)  # the change-points were fitted too
     variance = squares / freedom
-    known = (variance > 0) & (pairs > 0)
+    if p > 1:  # among many channels, one with a few values can look quiet by luck
+        variance = np.where(freedom < 6, np.maximum(variance, 1), variance)
+    known = (within > 0) & (pairs > 0)
     memory = np.zeros(p)
     if known.any():
-        raw = 1 - steps[known] / pairs[known] / (2 * variance[known])
+        raw = 1 - steps[known] / pairs[known] / (2 * within[known])
         # Short channels borrow strength from each other, as far as they seem alike.
         error, common = (1 - np.minimum(raw**2, 0.99)) / freedom[known], raw.mean()
         real = max(raw.var() - error.mean(), 0.0)
         memory[known] = np.clip(common + (raw - common) * real / (real + error), 0, 1 - 1 / n)
+    surprise = variance * (1 - memory**2)
     variance, coupling = variance * (1 + memory) / (1 - memory), _coupling(sample, memory)
     if pooled and variance.any():  # a loud channel then outweighs the rest, as correlated ones do
         coupling += float(np.square(variance / variance.mean() - 1).sum())
-        variance = np.full(p, variance.mean())
-    return Noise(variance, price_of_a_change(n, p, coupling, float(np.median(freedom))))
+        variance, surprise = np.full(p, variance.mean()), np.full(p, surprise.mean())
+    price = price_of_a_change(n, p, coupling, float(np.median(freedom)))
+    return Noise(variance, price, float(memory.mean()), surprise, coupling)
 
 
 def _coupling(residuals: np.ndarray, memory: np.ndarray) -> float:

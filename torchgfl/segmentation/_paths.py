@@ -13,7 +13,16 @@ from torch import Tensor
 from .._cpu.lars import find_path
 from .._cpu.threads import Chunks, share
 from .._edges import differences, edge_weights, has_float64, magnitudes, norms
-from .._problem import DEFAULT_TOL, Problem, Weights, count, make_options, make_problem, real_tensor
+from .._problem import (
+    DEFAULT_TOL,
+    Problem,
+    Weights,
+    count,
+    make_options,
+    make_problem,
+    real_tensor,
+    strength_tensor,
+)
 from .._progress import progress_bar
 from ..functional._measures import largest_strength
 
@@ -144,6 +153,7 @@ def path(
         given = torch.atleast_1d(real_tensor(lams, "lams", device))
         if given.shape[-1] == 0:
             raise ValueError("lams must hold at least one strength, got none")
+        strength_tensor(given, "lams")
         grid = torch.stack([problem.strength(lam, "lams") for lam in given.unbind(-1)], 1)
     found: list[list[Any]] = [[None] * grid.shape[1] for _ in grid]
     falling, order = grid.sort(1, descending=True)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import pairwise
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -112,6 +113,7 @@ class Segmentation:
         """
         one_of(kind, "kind", ("auto", "profiles", "heatmap", "scores", "selection"))
         names = self._table.channel_names()
+        channels = [channels] if isinstance(channels, str | Integral) else channels
         chosen = (
             list(range(len(names))) if channels is None else [_find(c, names) for c in channels]
         )
@@ -155,6 +157,6 @@ class Segmentation:
 def _find(channel: Any, names: list[Any]) -> int:
     if channel in names:
         return names.index(channel)
-    if isinstance(channel, int) and -len(names) <= channel < len(names):
-        return channel
+    if isinstance(channel, Integral) and -len(names) <= int(channel) < len(names):
+        return int(channel)
     raise ValueError(f"channels must be among {names[:10]}, got {channel!r}")

@@ -1,15 +1,15 @@
 """One run of rows, made ready for the search: gaps closed, outliers removed, units taken out."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from .._problem import Problem, make_problem
-from . import _noise, _partition
+from . import _partition
+from ._channel import standardise
 
-_LIGHTEST = 1e-6  # of the mean mass: prefix sums would lose a lighter row
+_MASS_RANGE = 1e4  # either side of the median: beyond it, prefix sums would lose the light rows
 
 
 class Rule(NamedTuple):
@@ -27,10 +27,10 @@ class Run(NamedTuple):
     """The rows that hold data, and the channels that vary, in units of their noise."""
 
     y: np.ndarray  # (n, p), with each missing cell filled from a neighbour
-    masses: np.ndarray  # (n,), of mean 1
-    w: np.ndarray  # (n, p), or (n, 1) if no cell is missing: the masses, or 0 where missing
+    masses: np.ndarray  # (n,), of median 1
+    w: np.ndarray  # (n, p) or (n, 1): the masses, less where noisier, and 0 where missing
     rows: np.ndarray  # (n,): where each row was
-    least_variance: np.ndarray  # (p,): any less is rounding
+    least_variance: np.ndarray  # (p,): the least that a fit of the noise may find
 
     def sums(self, min_length: int) -> _partition.Sums:
         return _partition.make_sums(self.y, self.w, self.rows.astype(float), min_length)
@@ -52,46 +52,30 @@ def prepare(values: np.ndarray, masses: np.ndarray, rule: Rule) -> Run:
     if len(rows) < len(values):
         values, missing, masses = values[rows], missing[rows], masses[rows]
     if len(rows):
-        masses = masses / masses.max()
-        masses = np.maximum(masses / masses.mean(), _LIGHTEST)
-    y = np.empty(values.shape)
-    found: list[tuple[int, float, float]] = []
-    for c in range(values.shape[1] if len(rows) else 0):
-        present = ~missing[:, c] if holes else slice(None)
-        channel = _standardise(values[:, c][present], masses[present], rule)
-        if channel is not None:
-            fill = (np.cumsum(present) - 1).clip(0) if holes else slice(None)  # type: ignore[arg-type]
-            y[:, len(found)] = channel[0][fill]
-            found.append((c, *channel[1:]))
-    if not found:
+        masses = (masses / np.median(masses)).clip(1 / _MASS_RANGE, _MASS_RANGE)
+    robust, kept = rule.select == "auto" and rule.exactly is None, 0
+    p = values.shape[1]
+    y, w = np.empty(values.shape), masses[:, None]
+    log_units, least = np.empty(p), np.empty(p)
+    for c in range(p):
+        gaps = holes and missing[:, c].any()
+        present = ~missing[:, c] if gaps else slice(None)
+        channel = standardise(values[:, c][present], masses[present], rows[present], robust)
+        if channel is None:
+            continue
+        y[:, kept] = (
+            channel.values[((~missing[:, c]).cumsum() - 1).clip(0)] if gaps else channel.values
+        )
+        if gaps or channel.calm is not None:
+            w = w if w.shape[1] > 1 else np.repeat(w, p, axis=1)
+            w[:, kept] = 0
+            w[present, kept] = masses[present] * (1 if channel.calm is None else channel.calm)
+        log_units[kept], least[kept], kept = channel.log_unit, channel.least_variance, kept + 1
+    if not kept:
         return Run(np.zeros((len(rows), 1)), masses, masses[:, None], rows, np.zeros(1))
-    kept, log_scales, spreads = map(np.array, zip(*found, strict=True))
-    y = np.ascontiguousarray(y[:, : len(found)])
+    y, w, least = np.ascontiguousarray(y[:, :kept]), np.ascontiguousarray(w[:, :kept]), least[:kept]
     if not rule.standardize:
-        relative = np.exp(log_scales - log_scales.max())
+        relative = np.exp(log_units[:kept] - log_units[:kept].max())
         relative /= np.sqrt(np.mean(relative**2))
-        y, spreads = y * relative, np.full(len(found), (spreads * relative).max())
-    w = (
-        np.ascontiguousarray(~missing[:, kept] * masses[:, None])
-        if holes and missing[:, kept].any()
-        else masses[:, None]
-    )
-    return Run(y, masses, w, rows, (spreads * _noise.resolution(len(rows))) ** 2)
-
-
-def _standardise(
-    values: np.ndarray, masses: np.ndarray, rule: Rule
-) -> tuple[np.ndarray, float, float] | None:
-    """A channel in units of its noise, the log of that unit, and its range. None if it is flat."""
-    unit = np.abs(values).max(initial=0.0)
-    if unit == 0:
-        return None
-    values = values / unit
-    scale = _noise.noise_scale(values, masses)
-    if rule.select == "auto" and rule.exactly is None:
-        values = _noise.without_outliers(values, masses, scale)
-    spread = values.max() - values.min()
-    if spread == 0:
-        return None
-    scale = max(scale, spread * _noise.resolution(len(values)))
-    return (values - values.mean()) / scale, math.log(scale) + math.log(unit), spread / scale
+        y, least = y * relative, np.full(kept, np.mean(least * relative**2))
+    return Run(y, masses, w, rows, least)

@@ -1,6 +1,7 @@
 """Reads what `segment` is given as a float64 matrix, and dresses results in the same kind."""
 
 import sys
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -106,14 +107,38 @@ def _numbers(value: Any, name: str) -> np.ndarray:
     if array.dtype.kind in "biuf":
         return array.astype(np.float64, order="C")
     cells = np.asarray(value, dtype=object) if array.dtype.kind in "OUS" else array
-    for place, cell in np.ndenumerate(cells):
-        is_text = isinstance(cell, str | bytes | complex)
-        if cells.dtype != object or is_text or not (cell is None or hasattr(cell, "__float__")):
-            raise TypeError(
-                f"{name} must hold real numbers, got {cell!r} at index {list(place)}. "
-                "Leave labels out, or make them the index or the groups."
-            )
-    return cells.astype(np.float64)
+    bad = [
+        (place, cell)
+        for place, cell in np.ndenumerate(cells)
+        if cells.dtype != object or not _is_number(cell)
+    ]
+    if bad:  # one stray word makes text of a whole column, so blame that one
+        place, cell = next((found for found in bad if not _reads_as_number(found[1])), bad[0])
+        raise TypeError(
+            f"{name} must hold real numbers, got {repr(cell)[:60]} at index {list(place)}. "
+            "Leave labels out, or make them the index or the groups."
+        )
+    return np.array([np.nan if _is_missing(cell) else float(cell) for cell in cells.flat]).reshape(
+        cells.shape
+    )
+
+
+def _is_missing(cell: Any) -> bool:
+    return cell is None or ("pandas" in sys.modules and cell is _pandas().NA)
+
+
+def _is_number(cell: Any) -> bool:
+    return _is_missing(cell) or (
+        hasattr(cell, "__float__") and not isinstance(cell, str | bytes | complex)
+    )
+
+
+def _reads_as_number(cell: Any) -> bool:
+    try:
+        float(str(cell))
+    except ValueError:
+        return False
+    return True
 
 
 def read_masses(sample_weights: Any, table: Table) -> np.ndarray:
@@ -154,6 +179,12 @@ def read_groups(groups: Any, table: Table) -> Sequence[tuple[Any, int, int]]:
     if missing.any():
         raise ValueError(f"groups has no label for row {missing.argmax()}")
     starts = [0, *(np.flatnonzero(labels[1:] != labels[:-1]) + 1).tolist()][:n]
+    if len(starts) > max(n / 2, len(set(labels))):
+        warnings.warn(
+            "torchgfl: the labels in groups are interleaved, and each run of one label is "
+            "segmented alone. Sort the rows by group first.",
+            stacklevel=3,
+        )
     return [(labels[lo], lo, hi) for lo, hi in zip(starts, [*starts[1:], n], strict=False)]
 
 

@@ -1,0 +1,44 @@
+"""Over-segmenting a run with the group fused Lasso. Each function returns bounds."""
+
+import math
+
+import numpy as np
+
+from .._cpu.lars import find_path
+from .._edges import edge_weights
+from .._problem import make_options
+from . import _noise, _partition
+from ._paths import search_count
+from ._run import Run
+
+
+def first_on_path(run: Run, method: str, least: int, most: int) -> np.ndarray:
+    """The first change-points on the path of the weighted group fused Lasso."""
+    problem, edges = run.problem("position"), len(run.y) - 1
+    if least >= edges:
+        return run.bounds(np.arange(edges + 1))
+    if method == "exact":
+        return run.bounds(search_count(problem, least, most)[0][0])
+    weights = edge_weights(problem.y, None, True, None)[0].numpy()
+    return run.bounds(find_path(run.y, weights, least)[0])
+
+
+def above_the_noise(run: Run) -> np.ndarray:
+    """The jumps of a roughly solved prox, at a lam low enough to keep even a two-row segment.
+
+    Its weights are uniform, because a short segment needs the same evidence wherever it is.
+    """
+    problem, (n, p) = run.problem("uniform"), run.y.shape
+    lam = problem.strength(math.sqrt(_noise.price_of_a_change(n, p)), "lam")
+    state = problem.solve(lam, make_options(tol=0.1))[1]
+    return run.bounds(np.flatnonzero(state[0].numpy() > 0))
+
+
+def enough_by_lars(run: Run, sums: _partition.Sums, price: float) -> np.ndarray:
+    """Run LARS for longer and longer, until most of what it finds is noise."""
+    k = 100
+    while True:
+        pool = first_on_path(run, "lars", k, k)
+        if len(pool) - 2 < k or 4 * len(_partition.best_at_a_price(sums, pool, price)) < k:
+            return pool
+        k *= 3
