@@ -104,6 +104,8 @@ def test_opcheck(full):
     for operator, sample in [
         (operators.solve, arguments),
         (operators.jacobian_product, product),
+        (operators.peaks, (y.detach(), given[2], full)),
+        (operators.solve, (randn(2, 3, 9).mT.requires_grad_(), *arguments[1:])),
         (operators.check, (torch.ones(2), w.detach(), None, lengths, 9)),
     ]:
         assert set(torch.library.opcheck(operator, sample).values()) == {"SUCCESS"}

@@ -1,5 +1,7 @@
 """First derivatives, against finite differences and closed forms."""
 
+from functools import partial
+
 import pytest
 import torch
 from problems import log_uniform, randn, signal
@@ -130,5 +132,11 @@ def test_measures():
     y, _, w, m = inputs(3)
     assert gradcheck(lambda y, w, m: torchgfl.lambda_max(y, weights=w, sample_weights=m), (y, w, m))
     assert gradcheck(lambda y, w: torchgfl.total_variation(y, weights=w), (y, w))
+    for weights in ("position", "uniform"):
+        options = {"weights": weights, "lengths": torch.tensor([14, 6])}
+        assert gradcheck(partial(torchgfl.lambda_max, **options), y, check_forward_ad=True)
+        assert_close(
+            torchgfl.lambda_max(y, **options), torchgfl.lambda_max(y, sample_weights=1, **options)
+        )
     flat = torch.ones(5, 2, requires_grad=True)
     assert torch.equal(torch.autograd.grad(torchgfl.total_variation(flat), flat)[0], 0 * flat)

@@ -125,3 +125,22 @@ def test_padding_is_as_if_cut(p, weights, method):
                 for x in (got, expected)
             )
         )
+
+
+@pytest.mark.parametrize("case", ["sparse", "dense", "lam 0", "tiny", "nan"])
+def test_threads_on_one_large_item(p, case, threads):
+    y = signal("steps", 1_100_003 // p, p) * (1e-200 if case == "tiny" else 1)
+    y[5, 0] = torch.nan if case == "nan" else y[5, 0]
+    lam, results = {"dense": 0.004, "lam 0": 0.0, "tiny": 3e-200}.get(case, 3.0), []
+    for count in (1, 3):
+        threads(count)
+        u = torchgfl.prox(y.requires_grad_(), lam)
+        results.append((u, torch.autograd.grad(u, y, y.detach().flip(0))))
+    assert_close(*results, atol=0, rtol=0, equal_nan=True)
+
+
+def test_a_large_batch_with_channels_first(p):
+    y, upstream = randn(70, p, 1001).float().requires_grad_(), randn(70, p, 1001, seed=1).float()
+    turned, plain = torchgfl.prox(y, 0.8, dim=-1), torchgfl.prox(y.mT.contiguous(), 0.8).mT
+    assert turned.is_contiguous() and torch.equal(turned, plain)
+    assert torch.equal(*(torch.autograd.grad(u, y, upstream)[0] for u in (turned, plain)))

@@ -155,3 +155,16 @@ def test_a_fill_value_does_not_spoil_the_other_rows(row, p):
     huge[row], large[row] = 1e20, 1e7
     got, expected = (torchgfl.prox(x, 0.1)[torch.arange(9) != row] for x in (huge, large))
     assert_close(got, expected, atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_direct_solver_agrees_with_the_general_one(family):
+    """A second channel of zeros sends the same problem to the general solver."""
+    y, w, m = signal(family, 3000, 1), log_uniform(2999, decades=2), log_uniform(3000, seed=1)
+    w[100], w[200:230] = 0, torch.inf
+    for options in ({"weights": "uniform"}, {}, {"weights": w, "sample_weights": m}):
+        for share in (1e-4, 0.01, 0.5):
+            lam = share * torchgfl.lambda_max(y, **options)
+            general = torchgfl.prox(torch.cat([y, 0 * y], 1), lam, tol=1e-11, **options)
+            assert_close(torchgfl.prox(y, lam, **options), general[:, :1], atol=1e-7, rtol=1e-9)
+    assert torchgfl.solve(y[:500], 0.1).iterations == 1

@@ -40,6 +40,11 @@ library.define(
     "check(Tensor ones, Tensor? weights, Tensor? masses, Tensor? lengths, SymInt n) -> Tensor",
     tags=(torch.Tag.pt2_compliant_tag,),
 )
+library.define(
+    "peaks(Tensor y, Tensor? lengths, bool by_position) -> Tensor",
+    tags=(torch.Tag.pt2_compliant_tag,),
+)
+peaks = torch.ops.torchgfl.peaks.default
 solve = torch.ops.torchgfl.solve.default
 jacobian_product = torch.ops.torchgfl.jacobian_product.default
 check = torch.ops.torchgfl.check.default
@@ -62,7 +67,7 @@ def _solve(
         (lengths, (count,)),
         (warm, (count, n)),
     )
-    dtype, y = y.dtype, _widened(y)
+    given, y = y, _widened(y)
     tensors, options = (y, lam, weights, masses, lengths, warm), (by_position, tol, max_iter)
     host_only = method == "bcd" or (constrained and backend == "auto")
     kernels = None if host_only else kernels_for(y, backend)
@@ -73,7 +78,7 @@ def _solve(
         tensors = (y, report[:, 4], weights, masses, lengths, state) if kernels else tensors
     if kernels is not None:
         u, state, report = kernels.solve(*tensors, *options, keep_state)
-    return u if u.dtype == dtype else u.to(dtype), state, report
+    return _like(given, u), state, report
 
 
 def _solve_on_host(
@@ -108,10 +113,10 @@ def _jacobian_product(
         (g, y.shape),
         (t, (count, max(n - 1, 0))),
     )
-    dtype, y, g = y.dtype, _widened(y), _widened(g)
+    given, y, g = y, _widened(y), _widened(g)
     if (kernels := kernels_for(y, backend)) is not None:
         x, s = kernels.multiply(y, masses, lengths, state, g, t, with_edges)
-        return x.to(dtype), s
+        return _like(given, x), s
     x, s, stalled = _cpu.multiply(*_on_host(y, masses, lengths, state, g, t, with_edges))
     if stalled:
         warnings.warn(
@@ -120,7 +125,13 @@ def _jacobian_product(
             ConvergenceWarning,
             stacklevel=2,
         )
-    return x.to(y.device, dtype), s.to(y.device)
+    return _like(given, x.to(y.device)), s.to(y.device)
+
+
+def _peaks(y: Tensor, lengths: Tensor | None, by_position: bool) -> Tensor:
+    """Return a row per item: the position that sets `lambda_max`, then V / n there."""
+    _require_shapes((lengths, y.shape[:1]))
+    return _cpu.peaks(*_on_host(_widened(y), lengths, by_position)).to(y.device)
 
 
 def _check(
@@ -163,6 +174,28 @@ def _widened(x: Tensor) -> Tensor:
     return x.float()
 
 
+def _is_channels_first(y: Tensor) -> bool:
+    return bool(
+        y.shape[1] > 1 and y.shape[2] > 1 and y.stride(1) == 1 and y.stride(2) == y.shape[1]
+    )
+
+
+def _like(y: Tensor, result: Tensor) -> Tensor:
+    """A contiguous result in the type of y, and with its channels first in memory if y's are."""
+    if _is_channels_first(y):
+        result = (_cpu.transposed(result) if result.is_cpu else result.mT.contiguous()).mT
+    return result if result.dtype == y.dtype else result.to(y.dtype)
+
+
+def _empty_like(y: Tensor) -> Tensor:
+    count, n, p = y.shape
+    return (
+        y.new_empty_strided(y.shape, (n * p, 1, n))
+        if _is_channels_first(y)
+        else y.new_empty((count, n, p))
+    )
+
+
 def _on_host(*arguments: Any) -> Any:
     if arguments[0].is_cpu:
         return arguments
@@ -198,12 +231,16 @@ def _warn_unfinished(count: int, error: float, tol: float, max_iter: int) -> Non
 def _solve_shapes(y: Tensor, *rest: Any) -> tuple[Tensor, ...]:
     count, n, keep_state = y.shape[0], y.shape[1], rest[-1]
     state = y.new_empty((count, n if keep_state else 0), dtype=torch.float64)
-    return y.new_empty(y.shape), state, state.new_empty((count, 5))
+    return _empty_like(y), state, state.new_empty((count, 5))
 
 
 def _product_shapes(y: Tensor, *rest: Any) -> tuple[Tensor, ...]:
     edges = torch.sym_max(y.shape[1] - 1, 0) if rest[-2] else 0
-    return y.new_empty(y.shape), y.new_empty((y.shape[0], edges), dtype=torch.float64)
+    return _empty_like(y), y.new_empty((y.shape[0], edges), dtype=torch.float64)
+
+
+def _peak_shapes(y: Tensor, *rest: Any) -> Tensor:
+    return y.new_empty((y.shape[0], 1 + y.shape[2]), dtype=torch.float64)
 
 
 def _check_shapes(ones: Tensor, *rest: Any) -> Tensor:
@@ -233,6 +270,7 @@ def fold_into_batch(operator: Callable[..., Any]) -> Callable[..., Any]:
 _RULES: list[tuple[Any, Callable[..., Any], Callable[..., Any]]] = [
     (solve, _solve, _solve_shapes),
     (jacobian_product, _jacobian_product, _product_shapes),
+    (peaks, _peaks, _peak_shapes),
     (check, _check, _check_shapes),
 ]
 for _operator, _run, _shapes in _RULES:

@@ -1,23 +1,26 @@
-"""The CPU back end: numba kernels, threaded over the batch. `_ops` describes the two entries."""
+"""The CPU back end: numba kernels, threaded over the batch. `_ops` describes its entries."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._status import BAD_LAM
-from . import bcd
+from . import bcd, scalar
 from .item import Batch
 from .jacobian import Product, multiply_items
-from .memory import compact, integers, matrices, new_output, table, zeros
+from .memory import compact, integers, matrices, new_output, table, transposed, zeros
+from .peak import find_peaks
+from .schedule import Kernel, run
 from .solver import Task, solve_items
 from .threads import Chunks, share
-from .workspace import capacity_for, make_space
+
+__all__ = ["multiply", "peaks", "solve", "transposed"]
 
 _UNIT = np.ones(1)
+_PENALISED = Kernel(partial(solve_items, None), True)
 
 
 def solve(
@@ -26,24 +29,32 @@ def solve(
     constrained: bool, keep_state: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
     """Return u, the state and the report."""
-    count, n, _ = y.shape
+    count, n, p = y.shape
     u, y = new_output(y), compact(y)
     state, state_array = zeros(count, n if keep_state else 0)
     report, report_array = zeros(count, 5)
     batch = Batch(
         matrices(y), table(lam), table(weights), by_position, table(masses), integers(lengths)
     )
-    task = Task(tol, max_iter, constrained, table(warm), matrices(u), state_array, report_array)
+    task = Task(tol, max_iter, table(warm), matrices(u), state_array, report_array)
+    kernel = Kernel(partial(solve_items, batch.lam), True) if constrained else _PENALISED
     if method == "bcd":
         if constrained:  # Algorithm 1 has no search of its own, so it is given the lam
-            _run(solve_items, batch, task._replace(state=table(None)), count)
+            run(kernel, batch, task._replace(state=table(None)), count)
             lams = np.where(report_array[:, 3] == BAD_LAM, -1.0, report_array[:, 4])
-            batch, task = batch._replace(lam=lams), task._replace(constrained=False)
+            batch = batch._replace(lam=lams)
         found, rounds = _run_bcd(y.numpy(force=True), batch, count, tol, max_iter)
-        _run(solve_items, batch, task._replace(warm=found, max_iter=0), count)
+        run(_PENALISED, batch, task._replace(warm=found, max_iter=0), count)
         report_array[:, 2] = rounds
     else:
-        _run(solve_items, batch, task, count)
+        direct = p == 1 and not constrained
+        run(
+            kernel._replace(shortcut=scalar.solve_items) if direct else kernel,
+            batch,
+            task,
+            count,
+            task.u,
+        )
     return u, state, report
 
 
@@ -52,29 +63,24 @@ def multiply(
     t: Tensor | None, with_edges: bool,
 ) -> tuple[Tensor, Tensor, bool]:  # fmt: skip
     """Return x, s, and whether the linear solver missed its tolerance on some item."""
-    count, n, _ = y.shape
+    count, n, p = y.shape
     x, y, g = new_output(y), compact(y), compact(g)
     s, s_array = zeros(count, max(n - 1, 0) if with_edges else 0)
     batch = Batch(matrices(y), _UNIT, table(None), False, table(masses), integers(lengths))
     stalled = np.zeros(count, bool)
     product = Product(table(state), matrices(g), table(t), matrices(x), s_array, stalled)
-    _run(multiply_items, batch, product, count)
+    direct = scalar.multiply_items if p == 1 and t is None and not with_edges else None
+    run(Kernel(multiply_items, False, direct), batch, product, count, product.x)
     return x, s, bool(stalled.any())
 
 
-def _run(kernel: Callable[..., int], batch: Batch, job: Any, count: int) -> None:
-    n, p = batch.y.n, batch.y.p
-    with_blocks = kernel is solve_items
-
-    def work(chunks: Chunks) -> None:
-        # Most solutions have few segments, so start small and grow if an item asks for it.
-        capacity = capacity_for(n, p, max(n * p * batch.y.itemsize // 4, 1 << 22))
-        space = make_space(n, p, capacity, with_blocks)
-        for first, last in chunks:
-            while (first := kernel(batch, job, space, first, last)) < last:
-                space = make_space(n, p, min(16 * space.capacity, n), with_blocks)
-
-    share(work, count, count * n * p, torch.get_num_threads())
+def peaks(y: Tensor, lengths: Tensor | None, by_position: bool) -> Tensor:
+    """(batch, 1 + p): where |V| / w is largest for a flat fit, and V / n there."""
+    (count, _, p), y = y.shape, compact(y)
+    found, array = zeros(count, 1 + p)
+    batch = Batch(matrices(y), _UNIT, table(None), by_position, table(None), integers(lengths))
+    run(Kernel(find_peaks, True), batch, array, count)
+    return found
 
 
 def _run_bcd(

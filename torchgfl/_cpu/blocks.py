@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from .item import Item, mass_at, weight_at
 from .jit import inline, step
-from .lanes import Pointer, Rows, total, zeros
+from .lanes import Pointer, Rows, prefetch, total, zeros
 
 
 class Blocks(NamedTuple):
@@ -27,6 +27,7 @@ def count_blocks(n: int, shift: int) -> int:
 @step
 def summarise(item: Item, blocks: Blocks, norms: Rows, first: int, last: int) -> None:
     """Fill blocks first to last - 1. `norms` is scratch, one group of lanes per row of a block."""
+    ahead = 2 << blocks.shift  # reading a block by columns hides the stream from the hardware
     for q in range(first, last):
         lo = q << blocks.shift
         hi = min(lo + (1 << blocks.shift), item.n)
@@ -39,6 +40,7 @@ def summarise(item: Item, blocks: Blocks, norms: Rows, first: int, last: int) ->
             centre, block_sum = item.centre[0, c], zeros()
             for i in range(lo, hi):
                 y = item.y[i, c] * item.scale - centre
+                prefetch(item.y, i + ahead, c)
                 weighted = y * mass_at(item, i)
                 block_sum += weighted
                 energy += weighted * y
@@ -74,11 +76,13 @@ def whole_blocks(blocks: Blocks, lo: int, hi: int) -> tuple[int, int]:
 
 
 @inline
-def add_rows(item: Item, lo: int, hi: int, out: Rows, j: int) -> float:
+def add_rows(item: Item, lo: int, hi: int, out: Rows, j: int, streaming: bool) -> float:
     """Add m y over rows lo..hi - 1 to row j of `out`, and return their mass."""
+    ahead = 2 * (hi - lo) if streaming else 0
     for c in range(item.groups):
         centre, partial = item.centre[0, c], out[j, c]
         for i in range(lo, hi):
+            prefetch(item.y, i + ahead, c)
             partial += (item.y[i, c] * item.scale - centre) * mass_at(item, i)
         out[j, c] = partial
     if not item.has_masses:

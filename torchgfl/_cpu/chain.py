@@ -7,7 +7,7 @@ import math
 from typing import NamedTuple
 
 from .item import EPS
-from .jit import NO, ZERO, inline, step
+from .jit import NO, ZERO, inline, spliced, step
 from .lanes import Lanes, Pointer, Rows, total, zeros
 
 _HALVINGS, _CLOSINGS = 12, 6
@@ -152,6 +152,9 @@ def support_error(chain: Chain, k: int) -> float:
     """The largest | |V_j| / l_j - 1 | beyond rounding. Where z_j = 0 only an excess counts."""
     error = 0.0
     for j in range(k):
+        bound = chain.limit[j] * chain.limit[j]
+        if abs(chain.square[j] - bound) <= error * bound:  # spares most square roots
+            continue
         excess = math.sqrt(chain.square[j]) - chain.limit[j]
         excess = abs(excess) if chain.z[j] > 0.0 else excess
         neighbours = chain.limit[max(j - 1, 0)] + chain.limit[min(j + 1, k - 1)]
@@ -159,7 +162,7 @@ def support_error(chain: Chain, k: int) -> float:
     return error
 
 
-@step
+@spliced
 def newton_step(chain: Chain, k: int, tolerance: float) -> bool:
     """Take a projected Newton step on 1 / |V_j| = 1 / l_j. Returns whether it was a plain one."""
     z, s, before = chain.z, chain.s, chain.before

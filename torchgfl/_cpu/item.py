@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import inline, step
+from .jit import NO, inline, step
 from .lanes import (
     LANES,
     Lanes,
@@ -146,6 +146,15 @@ def with_lam(item: Item, lam: float) -> Item:
 
 
 @inline
+def as_plain(item: Item, signal: Signal) -> Item:
+    """Another signal of the item's shape, with no scale and no masses. It shares the centre."""
+    return Item(
+        signal, item.n, item.groups, item.centre, 1.0, item.lam, item.weights, item.has_weights,
+        item.by_position, item.m, NO, 1.0,
+    )  # fmt: skip
+
+
+@inline
 def weight_at(item: Item, t: int) -> float:
     """w at the edge between rows t - 1 and t."""
     if item.has_weights:
@@ -176,11 +185,9 @@ def row_distance(item: Item, t: int) -> float:
     return math.sqrt(total(squares))
 
 
-@step
+@inline
 def fill_rows(matrices: Matrices, b: int, lo: int, hi: int, value: float) -> None:
-    address = address_of(matrices, b, 0)
-    for i in range(lo * matrices.p, hi * matrices.p):
-        if matrices.itemsize == 4:
-            singles_at(address)[i] = value
-        else:
-            floats_at(address)[i] = value
+    count = (hi - lo) * matrices.p
+    cells, lanes = signal_at(address_of(matrices, b, lo), count, matrices.itemsize), zeros() + value
+    for c in range((count + LANES - 1) // LANES):
+        cells[0, c] = lanes

@@ -15,6 +15,7 @@ from .item import (
     Batch,
     Item,
     Matrices,
+    as_plain,
     fill_rows,
     length_of,
     load_item,
@@ -24,7 +25,7 @@ from .item import (
 )
 from .jit import NO, ZERO, entry, inline, step
 from .lanes import Pointer, Signal, total, zeros
-from .solver import repeat_row
+from .solver import write_rows
 from .workspace import Space, carve
 
 
@@ -60,9 +61,10 @@ def multiply_items(batch: Batch, product: Product, space: Space, first: int, las
             fill_rows(product.x, b, ZERO, n, math.nan)
             for i in range(n - 1 if product.s.size else 0):
                 row_of(product.s, b)[i] = math.nan
+            chain.start[0] = n  # no segments to write
             continue
         product.stalled[b] = not _turn_jumps(chain, k, unit_for(largest), tolerance)
-        _write_product(item, chain, k, signal_of(product.x, b), product.s, b)
+        _write_product(item, chain, k, signal_of(product.x, b), product.s, b, space.shared)
     return last
 
 
@@ -87,7 +89,7 @@ def _find_unit_jumps(item: Item, chain: Chain, k: int) -> None:
     for j in range(k + 1):
         for c in range(item.groups):
             chain.a[j, c] = zeros()
-        r = chain.r[j] = 1.0 / add_rows(item, chain.start[j], chain.start[j + 1], chain.a, j)
+        r = chain.r[j] = 1.0 / _add_segment(item, chain, j)
         for c in range(item.groups):
             chain.a[j, c] = chain.a[j, c] * r
         used[j], chain.z[j] = chain.z[j], abs(chain.z[j])
@@ -104,23 +106,31 @@ def _find_unit_jumps(item: Item, chain: Chain, k: int) -> None:
 
 
 @step
+def _add_segment(item: Item, chain: Chain, j: int) -> float:
+    """Add segment j's rows to a_j, and return their mass."""
+    lo, hi, mass = chain.start[j], chain.start[j + 1], 0.0
+    # A few rows at a time, or long segments would be fetched once for each group of lanes.
+    rows = max(8, 128 // item.groups)
+    for first in range(lo, hi, rows):
+        mass += add_rows(item, first, min(first + rows, hi), chain.a, j, not NO)
+    return mass
+
+
+@step
 def _average(item: Item, chain: Chain, k: int, g: Signal, t: np.ndarray, b: int) -> float:
     """Set a to the segment sums of g - D'(e t), over their masses.
 
     Returns the largest entry's size, or NaN if one is not finite.
     """
     a, largest, before = chain.a, 0.0, 0.0
+    for c in range(item.groups):
+        item.centre[0, c] = zeros()
+    plain = as_plain(item, g)
     for j in range(k + 1):
         after = row_of(t, b)[chain.start[j + 1] - 1] if t.size and j < k else 0.0
         for c in range(item.groups):
             a[j, c] = chain.V[j, c] * after - chain.V[j - 1, c] * before
-        # A few rows at a time, so that wide rows are read as a few steady streams.
-        for lo in range(chain.start[j], chain.start[j + 1], 8):
-            for c in range(item.groups):
-                partial = a[j, c]
-                for i in range(lo, min(lo + 8, chain.start[j + 1])):
-                    partial += g[i, c]
-                a[j, c] = partial
+        _add_segment(plain, chain, j)
         sizes = zeros()
         for c in range(item.groups):
             a[j, c] = a[j, c] * (chain.r[j] * item.mass_unit)
@@ -156,14 +166,16 @@ def _turn_jumps(chain: Chain, k: int, unit: float, tolerance: float) -> bool:
 
 
 @step
-def _write_product(item: Item, chain: Chain, k: int, x: Signal, s: np.ndarray, b: int) -> None:
-    a, row = chain.a, item.centre
+def _write_product(
+    item: Item, chain: Chain, k: int, x: Signal, s: np.ndarray, b: int, shared: bool
+) -> None:
+    a = chain.a
     for j in range(k + 1):
+        for c in range(item.groups):
+            a[j, c] = fitted(chain, a, chain.W, j, c)
+    for j in range(k if s.size else 0):
         along = zeros()
         for c in range(item.groups):
-            value = fitted(chain, a, chain.W, j, c)
-            along += (row[0, c] - value) * chain.V[j - 1, c]
-            row[0, c] = value
-        if j > 0 and s.size:
-            row_of(s, b)[chain.start[j] - 1] = total(along)
-        repeat_row(row, item.groups, x, chain.start[j], chain.start[j + 1])
+            along += (a[j, c] - a[j + 1, c]) * chain.V[j, c]
+        row_of(s, b)[chain.start[j + 1] - 1] = total(along)
+    write_rows(chain, x, ZERO, 0 if shared else item.n)

@@ -37,6 +37,14 @@ def inline(function: Function) -> Function:
     return cast(Function, numba.jit(nopython=True, forceinline=True, **_STEP)(function))
 
 
+def spliced(function: Function) -> Function:
+    """Paste a step that calls large ones into its caller before compiling.
+
+    numba optimises a function again with all that it calls, so each level of calls costs seconds.
+    """
+    return cast(Function, numba.jit(nopython=True, inline="always", **_STEP)(function))
+
+
 def entry(function: Function) -> Function:
     """Compile a kernel that Python calls. It releases the GIL, and is cached if it can be."""
     # numba watches only the entry's own file, so the cache's name covers its callees.

@@ -150,6 +150,20 @@ def total(typing: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, signal: Any, i: Any, c: Any) -> Any:
+    """Start loading `signal[i, c]` into the cache. It need not exist."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data, p, itemsize = cgutils.unpack_tuple(builder, arguments[0], 3)
+        offset = builder.add(builder.mul(arguments[1], p), builder.mul(arguments[2], _I64(LANES)))
+        cell = builder.gep(data, [builder.mul(offset, itemsize)])
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), cell, _I32(0), _I32(2), _I32(1))
+        return context.get_dummy_value()
+
+    return types.none(_signal, types.int64, types.int64), lower
+
+
+@intrinsic
 def floats_at(typing: Any, address: Any) -> Any:
     """A pointer to the float64 values at an address."""
     return types.CPointer(types.float64)(types.int64), _lower_pointer

@@ -9,8 +9,12 @@ import torch
 from torch import Tensor
 
 from .item import Matrices
+from .jit import entry
+from .threads import Chunks, share
 
 _HUGE_PAGE = 1 << 21
+_USE_HUGE_PAGES = 14  # MADV_HUGEPAGE: only a hint, which a kernel may ignore
+_WORTH_A_KERNEL, _TILE = 1 << 16, 16
 _ABSENT = np.empty((0, 0))
 _NO_LENGTHS = np.empty(0, np.int64)
 
@@ -27,7 +31,7 @@ def new_output(like: Tensor) -> Tensor:
     out = like.new_empty(like.shape)
     if sys.platform == "linux" and out.nbytes >= 2 * _HUGE_PAGE:
         skipped = -out.data_ptr() % mmap.PAGESIZE
-        _madvise(out.data_ptr() + skipped, out.nbytes - skipped, mmap.MADV_HUGEPAGE)
+        _madvise(out.data_ptr() + skipped, out.nbytes - skipped, _USE_HUGE_PAGES)
     return out
 
 
@@ -35,7 +39,38 @@ def compact(tensor: Tensor) -> Tensor:
     """A contiguous tensor, of one item if they all share their memory."""
     if tensor.is_contiguous():
         return tensor
-    return (tensor[:1] if tensor.stride(0) == 0 else tensor).contiguous()
+    tensor = tensor[:1] if tensor.stride(0) == 0 else tensor
+    return (
+        transposed(tensor.mT)
+        if tensor.ndim == 3 and tensor.mT.is_contiguous()
+        else tensor.contiguous()
+    )
+
+
+def transposed(tensor: Tensor) -> Tensor:
+    """`tensor.mT.contiguous()` for a contiguous batch, and faster if it is large."""
+    if tensor.numel() < _WORTH_A_KERNEL or tensor.dtype not in (torch.float32, torch.float64):
+        return tensor.mT.contiguous()
+    out = new_output(tensor.mT)
+    source, target = tensor.numpy(force=True), out.numpy()
+
+    def work(chunks: Chunks) -> None:
+        for first, last in chunks:
+            _transpose(source[first:last], target[first:last])
+
+    share(work, len(source), source.size // 8, torch.get_num_threads())
+    return out
+
+
+@entry
+def _transpose(source: np.ndarray, target: np.ndarray) -> None:
+    count, rows, columns = source.shape
+    for b in range(count):
+        for top in range(0, rows, _TILE):
+            for left in range(0, columns, _TILE):
+                for j in range(np.uint64(left), np.uint64(min(left + _TILE, columns))):
+                    for i in range(np.uint64(top), np.uint64(min(top + _TILE, rows))):
+                        target[b, j, i] = source[b, i, j]
 
 
 def matrices(tensor: Tensor) -> Matrices:

@@ -10,7 +10,7 @@ from .._status import CONVERGED, UNFINISHED
 from .blocks import Blocks
 from .chain import Chain, back_substitute, merge, solve_hessian, update_dual
 from .item import Item, row_distance, weight_at, with_lam
-from .jit import NO, ZERO, inline, step
+from .jit import NO, ZERO, inline, spliced, step
 from .lanes import Pointer, zeros
 from .rounds import NO_ROOM, iterate
 from .working_set import set_edge
@@ -46,7 +46,7 @@ def _breaks_a_ban(item: Item, radius: float) -> bool:
     return banned and radius < math.inf
 
 
-@step
+@spliced
 def meet_radius(
     item: Item, blocks: Blocks, chain: Chain, scan: Scan, k: int, radius: float, tol: float,
     max_iter: int, report: Pointer,

@@ -8,13 +8,13 @@ from .._status import CONVERGED, UNFINISHED
 from .blocks import Blocks
 from .chain import Chain, merge, newton_step, support_error, sweep, update_dual
 from .item import Item, row_of
-from .jit import ZERO, inline, step
+from .jit import ZERO, inline, spliced, step
 from .lanes import Pointer, zeros
 from .working_set import find_violators, insert, measure_segment, propose, seed_edges, set_edge
 from .workspace import Scan
 
 NO_ROOM = -1
-_INNER_STEPS = 30
+_INNER_STEPS, _POLISHES, _MARGIN = 30, 2, 1000.0
 _PATIENT_ROUNDS = 24
 
 
@@ -68,7 +68,7 @@ def iterate(
             return NO_ROOM
         insert(item, blocks, chain, scan, k, count)
         k += count
-        target = max(0.1 * min(violation, 1.0), 0.1 * tol) if count else 0.1 * tol
+        target = max(0.5 * min(violation, 1.0) ** 1.25, 0.1 * tol) if count else 0.1 * tol
     report[3] = CONVERGED if report[0] <= tol else UNFINISHED
     if not settled:  # edges that Newton's step closed must not leave jumps of rounding size
         k = merge(chain, k)
@@ -76,10 +76,10 @@ def iterate(
     return k
 
 
-@step
+@spliced
 def _descend(chain: Chain, k: int, target: float, tol: float) -> tuple[int, float, bool]:
     """Solve the reduced problem to `target`. Returns k, the error, and whether no tie is left."""
-    error, smooth = 0.0, False
+    error, smooth, polishes = 0.0, False, 0
     for _ in range(_INNER_STEPS):
         if not smooth:
             if k:
@@ -88,10 +88,15 @@ def _descend(chain: Chain, k: int, target: float, tol: float) -> tuple[int, floa
             update_dual(chain, k)
             error = support_error(chain, k)
             if error <= target:
-                return k, error, True
-        before = error
-        full = newton_step(chain, k, min(0.1, max(math.sqrt(error), 0.1 * target / error)))
-        error, clear = support_error(chain, k), _clear_of_ties(chain, k, tol)
+                # An edge not far above the error may be a tie, which more accuracy will drop.
+                clear = _edges_exceed(chain, k, _MARGIN * error) or polishes == _POLISHES
+                if clear or target > tol:
+                    return k, error, clear
+                polishes += 1
+        before, goal = error, target / error if error > target else 0.0
+        full = newton_step(chain, k, min(0.3, max(math.sqrt(error), 0.1 * goal)))
+        error = support_error(chain, k)
+        clear = _edges_exceed(chain, k, 2.0 * tol + _MARGIN * min(error, tol))
         if error <= target and (clear or target > tol):
             return k, error, clear
         smooth = full and clear and error < 0.3 * before
@@ -99,9 +104,9 @@ def _descend(chain: Chain, k: int, target: float, tol: float) -> tuple[int, floa
 
 
 @inline
-def _clear_of_ties(chain: Chain, k: int, tol: float) -> bool:
-    """Whether every edge is well above the size at which a sweep would drop it."""
+def _edges_exceed(chain: Chain, k: int, size: float) -> bool:
+    """Whether dropping any edge would raise its |V| / l by more than `size`."""
     clear = True
     for j in range(k):
-        clear &= chain.z[j] * chain.inverse_pivot[j] > 2.0 * tol
+        clear &= chain.z[j] * chain.inverse_pivot[j] > size
     return clear

@@ -6,11 +6,11 @@ thread count and can abort when called from several Python threads.
 
 import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
+from itertools import pairwise
 
 # Waking a thread costs about as much as solving this many values.
 _VALUES_PER_THREAD = 1 << 15
-_CHUNKS_PER_THREAD = 8
 
 Chunks = Iterator[tuple[int, int]]
 
@@ -33,15 +33,22 @@ def share(work: Callable[[Chunks], None], count: int, values: int, threads: int)
     if threads <= 1:
         work(iter([(0, count)]))
         return
-    size = -(-count // (threads * _CHUNKS_PER_THREAD))
-    chunks = iter([(lo, min(lo + size, count)) for lo in range(0, count, size)])
+    # Shrinking chunks balance the load, and keep threads from needing the GIL at the same moment:
+    # one that has to sleep for it can lose milliseconds.
+    bounds = [0]
+    while bounds[-1] < count:
+        bounds.append(
+            min(bounds[-1] + (count - bounds[-1]) // (threads + 1) + count // 64 + 1, count)
+        )
+    chunks = iter(list(pairwise(bounds)))
     try:
         helpers = [_pool.submit(work, chunks) for _ in range(threads - 1)]
     except RuntimeError:  # the interpreter is shutting down
         helpers = []
     try:
         work(chunks)
-    finally:  # helpers write into the caller's arrays, so they must end first
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
+    finally:  # helpers write into the caller's arrays, so they must all end first
+        started = [helper for helper in helpers if not helper.cancel()]
+        wait(started)
+    for helper in started:
+        helper.result()

@@ -5,7 +5,7 @@ import math
 from .blocks import Blocks, add_rows, count_blocks, whole_blocks
 from .chain import Chain, fitted, move_edge, move_segment
 from .item import EPS, TINY_SQUARED, Item, mass_at, squared_limit
-from .jit import ZERO, inline, step
+from .jit import NO, ZERO, inline, step
 from .lanes import total, zeros
 from .workspace import Scan
 
@@ -38,16 +38,16 @@ def find_violators(
 
 @step
 def seed_edges(item: Item, blocks: Blocks, chain: Chain, scan: Scan) -> int:
-    """List a grid of edges in the blocks that wander further than l, and return their number.
+    """List a grid of edges in the blocks that wander about as far as l, and return their number.
 
     Such blocks hold change-points anyway, so this skips the rounds that would halve down to them.
     """
     count, size = ZERO, 1 << blocks.shift
     for q in range(count_blocks(item.n, blocks.shift)):
-        limit = item.lam * blocks.least[q]
-        if blocks.reach[q] > limit and not item.has_weights:
-            # Noise wanders as the square root of the rows it has.
-            stride = 1 + int((size / 6 * (limit / blocks.reach[q]) ** 2) ** 2)
+        # Noise wanders as the square root of its rows, so it takes about this many to reach l.
+        rows = size * (item.lam * blocks.least[q] / blocks.reach[q]) ** 2
+        if rows < max(size, 16) and not item.has_weights:
+            stride = 1 + int((rows / 8) ** 3)
             for t in range(q * size + 1, min(q * size + size + 1, item.n), stride):
                 count = propose(item, chain, scan, count, t)
     return count
@@ -134,9 +134,9 @@ def measure_segment(item: Item, blocks: Blocks, chain: Chain, j: int, lo: int, h
     first, last = whole_blocks(blocks, lo, hi)
     for c in range(item.groups):
         a[j, c] = zeros()
-    mass = add_rows(item, lo, first, a, j)
+    mass = add_rows(item, lo, first, a, j, NO)
     if first < last:
-        mass += add_rows(item, last, hi, a, j)
+        mass += add_rows(item, last, hi, a, j, NO)
         for q in range(first >> blocks.shift, last >> blocks.shift):
             mass += blocks.mass[q]
             for c in range(item.groups):

@@ -22,6 +22,7 @@ class Space(NamedTuple):
     groups: int
     shift: int  # a block has 2^shift rows
     capacity: int  # segments
+    shared: bool = False  # other threads summarise the only item, and write its output
 
 
 class Scan(NamedTuple):
@@ -39,7 +40,8 @@ def make_space(n: int, p: int, capacity: int, with_blocks: bool = True) -> Space
     """Room for `capacity` segments of an (n, p) signal. Pages never touched cost nothing."""
     groups = -(-p // LANES)
     # A scan costs a step per block and a block's rows per change-point, so blocks grow as sqrt(n).
-    shift = min(max(n.bit_length() // 2 - 1, 3), 6)
+    # Rows too wide for the cache make each step dearer.
+    shift = min(max(n.bit_length() // 2 - 2, 3 if groups <= 64 else 4), 6)
     blocks = (n >> shift) + 2 if with_blocks else 0
     rows = 2 + 2 * blocks + _CHAIN_MATRICES * (capacity + 2)
     lanes = rows * groups + (1 << shift) + 1

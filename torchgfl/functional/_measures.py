@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .. import _ops
 from .._edges import (
     differences,
     edge_weights,
@@ -73,6 +74,8 @@ def lambda_max(
 
 def largest_strength(problem: Problem) -> Tensor:
     """(batch,) float64: `lambda_max`."""
+    if problem.y.is_cpu and problem.weights is None and problem.masses is None:
+        return _strength_at_the_peak(problem)
     y, lengths = without_padding(problem.y, problem.lengths).double(), problem.lengths
     flags, n = _flags(problem, y), y.shape[1]
     if n < 2 or y.shape[2] == 0:
@@ -93,6 +96,21 @@ def largest_strength(problem: Problem) -> Tensor:
     pull = norms((m * (y - mean)).cumsum(1)[:, :-1])
     ratios = pull * (w > 0) / _positive(w)
     return ratios.amax(1) * (unit * mass_unit)[:, 0, 0] * flags
+
+
+def _strength_at_the_peak(problem: Problem) -> Tensor:
+    """A kernel finds the edge and its V in one read. Derivatives go through V's linear formula."""
+    y, lengths, size = problem.y, problem.lengths, problem.y.shape[1]
+    flags = problem.validity(size, torch.float64)
+    peaks = _ops.peaks(y.detach(), lengths, problem.by_position)
+    t, V = peaks[:, :1], peaks[:, None, 1:]
+    n = torch.full_like(t, size).clamp_min(1) if lengths is None else lengths[:, None].clamp_min(1)
+    shares = (t / n - (torch.arange(size, device=y.device) < t).double()) / n
+    with torch.autocast("cpu", enabled=False):
+        linear = shares.to(y.dtype)[:, None] @ without_padding(y, lengths)
+    V = V + (linear - linear.detach())
+    unit, w = magnitudes(V), _positive(t * (n - t) / n).sqrt() if problem.by_position else 1.0
+    return (norms(V / unit) * (n / w) * unit[:, 0])[:, 0] * flags
 
 
 def _positive(x: Tensor) -> Tensor:
