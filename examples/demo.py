@@ -38,19 +38,19 @@ def main() -> None:
     print("The first run compiles the kernels, which takes some seconds.")
     lam, lams, losses = learn_lam()
     y, clean, truth = draw(0)
-    solution = torchgfl.solve(y, lam)
+    u = torchgfl.prox(y, lam)
     print(f"learnt lam: {lam:.2f}")
     print(f"squared error on a new signal: {(y - clean).square().mean():.3f} before,", end=" ")
-    print(f"{(solution.u - clean).square().mean():.3f} after")
+    print(f"{(u - clean).square().mean():.3f} after")
     print(f"true change-points: {truth}")
-    print(f"jumps of the prox:  {solution.change_points()}")
+    print(f"segment(y) finds:   {torchgfl.segment(y, progress=False).change_points}")
 
     figure, (left, right) = plt.subplots(
         1, 2, figsize=(11, 4), width_ratios=(5, 2), layout="constrained"
     )
     for channel in range(4):
         left.plot(y[:, channel] + 7 * channel, ".", color="0.7", markersize=2)
-        left.plot(solution.u[:, channel] + 7 * channel, drawstyle="steps-mid")
+        left.plot(u[:, channel] + 7 * channel, drawstyle="steps-mid")
     for position in truth:
         left.axvline(position - 0.5, color="k", linestyle=":", linewidth=0.8)
     left.set(title="Four of eight channels, their prox and the true change-points (dotted)")

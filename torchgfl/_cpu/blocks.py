@@ -27,7 +27,8 @@ def count_blocks(n: int, shift: int) -> int:
 @step
 def summarise(item: Item, blocks: Blocks, norms: Rows, first: int, last: int) -> None:
     """Fill blocks first to last - 1. `norms` is scratch, one group of lanes per row of a block."""
-    ahead = 2 << blocks.shift  # reading a block by columns hides the stream from the hardware
+    # Reading a block by columns hides the stream from the hardware, unless the rows are long.
+    ahead = 2 << blocks.shift if item.groups <= 64 else 0
     for q in range(first, last):
         lo = q << blocks.shift
         hi = min(lo + (1 << blocks.shift), item.n)

@@ -219,6 +219,8 @@ def _infer_store(context: Any) -> Any:
 
 
 def _row_cell(builder: Any, rows: Any, index: Any) -> Any:
+    # LLVM does not unroll a loop with assembly in it. These are too short to gain from unrolling.
+    builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
     data, groups = cgutils.unpack_tuple(builder, rows, 2)
     j, c = cgutils.unpack_tuple(builder, index, 2)
     data = builder.bitcast(data, _DOUBLES.as_pointer())

@@ -30,7 +30,7 @@ from .item import (
     weight_at,
 )
 from .jacobian import Product
-from .jit import ZERO, entry, inline, step
+from .jit import NO, ZERO, entry, inline, step
 from .lanes import LANES, rows_at, signal_at, total, zeros
 from .solver import Task, check_options, mark_free_breaks
 
@@ -47,9 +47,9 @@ def solve_items(batch: Batch, task: Task, first: int, last: int) -> int:
         if not 0 < n <= batch.y.n:
             return b
         item = load_item(batch, b, 1.0, rows_at(np.int64(centre.ctypes.data), ZERO + 1))
-        if check_options(batch, b, item) != CONVERGED or not _pull_taut(
-            item, batch.y, task, b, centre[0]
-        ):
+        usual = check_options(batch, b, item) == CONVERGED
+        usual &= 0.0 < item.lam < math.inf or not item.has_weights  # so that l is plain lam * w
+        if not usual or not _pull_taut_specialised(item, batch.y, task, b, centre[0]):
             for t in range(n if task.state.size else 0):
                 row_of(task.state, b)[t] = 0.0
             return b
@@ -57,10 +57,33 @@ def solve_items(batch: Batch, task: Task, first: int, last: int) -> int:
     return last
 
 
+@step
+def _pull_taut_specialised(item: Item, y: Matrices, task: Task, b: int, centre: float) -> bool:
+    """Each call is inlined with its own constants, so the usual loops have no tests of options."""
+    if item.has_masses or (item.by_position and not item.has_weights):
+        return _pull_taut(item, y, task, b, centre)
+    single = Matrices(y.address, y.stride, y.n, ZERO + 1, ZERO + 4)
+    double = Matrices(y.address, y.stride, y.n, ZERO + 1, ZERO + 8)
+    if item.has_weights and y.itemsize == 4:
+        return _pull_taut(_plain(item, not NO), single, task, b, centre)
+    if item.has_weights:
+        return _pull_taut(_plain(item, not NO), double, task, b, centre)
+    if y.itemsize == 4:
+        return _pull_taut(_plain(item, NO), single, task, b, centre)
+    return _pull_taut(_plain(item, NO), double, task, b, centre)
+
+
+@inline
+def _plain(item: Item, has_weights: bool) -> Item:
+    return Item(
+        item.y, item.n, item.groups, item.centre, item.scale, item.lam, item.weights, has_weights,
+        NO, item.m, NO, item.mass_unit,
+    )  # fmt: skip
+
+
 @inline
 def _limit(item: Item, t: int) -> float:
-    w = weight_at(item, t)
-    return w * item.lam if 0.0 < w < math.inf else w
+    return weight_at(item, t) * item.lam
 
 
 @inline
@@ -88,10 +111,11 @@ def _next_segment(
     return item.n, excess / mass, 0.0, item.n
 
 
-@step
+@inline
 def _pull_taut(item: Item, y: Matrices, task: Task, b: int, centre: float) -> bool:
     """Write item b's results. Returns False if it gives up."""
     address, state, report = address_of(y, b, 0), row_of(task.state, b), row_of(task.report, b)
+    u = Matrices(task.u.address, task.u.stride, y.n, y.p, y.itemsize)
     if task.state.size:
         mark_free_breaks(item, state)
     lo, left, before, reads, extent, error = ZERO, 0.0, math.nan, 0, 0.0, 0.0
@@ -101,18 +125,14 @@ def _pull_taut(item: Item, y: Matrices, task: Task, b: int, centre: float) -> bo
         reads, extent = reads + last - lo, max(extent, abs(level - centre))
         if not abs(level) < math.inf or hi == lo or reads > _READS_PER_ROW * lo + 16 * item.n:
             return False
-        jump = abs(level - before)
+        jump, mass = abs(level - before), _mass(item, lo, hi)
         # An exact tie can end a segment early, and must leave no jump of rounding size.
-        if left != 0.0 and jump <= _TIE * abs(rise) + EPS * abs(level) + _TIE * abs(left) / _mass(
-            item, lo, hi
-        ):
-            level, error = (
-                before,
-                max(error, (jump - EPS * abs(level)) * _mass(item, lo, hi) / abs(left)),
-            )
+        excess = (jump - EPS * abs(level)) * mass
+        if excess <= _TIE * (abs(rise) * mass + abs(left)) and left != 0.0:
+            level, error = before, max(error, excess / abs(left))
         elif task.state.size and jump > 0.0:
             state[lo] = jump / max(abs(left), 1 / FREE)
-        fill_rows(task.u, b, lo, hi, level)
+        fill_rows(u, b, lo, hi, level)
         lo, left, before = hi, right, level
     report[0], report[2], report[4] = error, 1, item.lam / item.mass_unit
     return error <= task.tol and (SMALLEST < extent < LARGEST or extent == 0.0)

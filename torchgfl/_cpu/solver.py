@@ -153,14 +153,13 @@ def _working_tolerance(item: Item, tol: float) -> float:
 @step
 def check_options(batch: Batch, b: int, item: Item) -> int:
     """The status that names item b's bad argument, or CONVERGED if it has none."""
-    if item.has_masses:
-        for i in range(item.n):
-            if not 0.0 < item.m[i] < math.inf:
-                return BAD_MASSES
-    if item.has_weights:
-        for i in range(item.n - 1):
-            if not item.weights[i] >= 0.0:
-                return BAD_WEIGHTS
+    good_masses = good_weights = True  # with no early exit, these loops are vectorised
+    for i in range(item.n if item.has_masses else 0):
+        good_masses &= (item.m[i] > 0.0) & (item.m[i] < math.inf)
+    for i in range(item.n - 1 if item.has_weights else 0):
+        good_weights &= item.weights[i] >= 0.0
+    if not (good_masses and good_weights):
+        return BAD_WEIGHTS if good_masses else BAD_MASSES
     return CONVERGED if row_of(batch.lam, b)[0] >= 0.0 else BAD_LAM
 
 

@@ -40,8 +40,7 @@ def make_space(n: int, p: int, capacity: int, with_blocks: bool = True) -> Space
     """Room for `capacity` segments of an (n, p) signal. Pages never touched cost nothing."""
     groups = -(-p // LANES)
     # A scan costs a step per block and a block's rows per change-point, so blocks grow as sqrt(n).
-    # Rows too wide for the cache make each step dearer.
-    shift = min(max(n.bit_length() // 2 - 2, 3 if groups <= 64 else 4), 6)
+    shift = min(max(n.bit_length() // 2 - 2, 3), 6)
     blocks = (n >> shift) + 2 if with_blocks else 0
     rows = 2 + 2 * blocks + _CHAIN_MATRICES * (capacity + 2)
     lanes = rows * groups + (1 << shift) + 1
