@@ -21,7 +21,7 @@ def item_dot(a: Tensor, b: Tensor, batch_ndim: int) -> Tensor:
     if a.dtype != torch.float64 and has_float64(a.device):
         a, b = a.double(), b.double()
     if batch_ndim == 0:
-        return torch.dot(a.flatten(), b.flatten())
+        return torch.dot(flat := a.ravel(), flat if a is b else b.ravel())
     return (a * b).flatten(batch_ndim).sum(-1)
 
 

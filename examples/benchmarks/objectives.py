@@ -59,21 +59,22 @@ def make_problems() -> dict[str, Problem]:
 
 def time_fista(problem: Problem, good: Callable[[Tensor], bool]) -> float:
     """The time at the loosest tolerance that is accurate enough."""
-    for exponent in np.arange(1, 10, 0.5):
+    for exponent in np.arange(1, 10, 0.2):
 
         def run(tol: float = 10.0**-exponent) -> Tensor:
             return torchgfl.fista(problem.loss, START, GroupTV(problem.lam), tol=tol).x
 
         if good(run()):
-            return best_time(run)
+            return best_time(run, 30)
     raise RuntimeError("fista did not reach the accuracy")
 
 
 def time_clarabel(problem: Problem, good: Callable[[Tensor], bool]) -> tuple[float, float]:
     """Likewise, as the whole call and as the part inside Clarabel."""
-    for exponent in np.arange(4, 11, 0.5):
-        x, tol = cp.Variable((N, P)), 10.0**-exponent
-        w = torchgfl.position_weights(N, dtype=torch.float64).numpy()
+    w = torchgfl.position_weights(N, dtype=torch.float64).numpy()
+
+    def run(tol: float) -> tuple[Tensor, float, float]:
+        x = cp.Variable((N, P))
         model = cp.Problem(
             cp.Minimize(problem.cost(x) + problem.lam * w @ cp.norm(x[1:] - x[:-1], 2, axis=1))
         )
@@ -81,9 +82,11 @@ def time_clarabel(problem: Problem, good: Callable[[Tensor], bool]) -> tuple[flo
         model.solve(
             cp.CLARABEL, tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=max(tol, 1e-5), max_threads=1
         )
-        seconds = time.perf_counter() - began
-        if good(torch.from_numpy(x.value)):
-            return seconds, model.solver_stats.solve_time
+        return torch.from_numpy(x.value), time.perf_counter() - began, model.solver_stats.solve_time
+
+    for tol in 10.0 ** -np.arange(4, 11, 0.2):
+        if good(run(tol)[0]):
+            return min(run(tol)[1:] for _ in range(3))
     raise RuntimeError("Clarabel did not reach the accuracy")
 
 

@@ -41,7 +41,12 @@ def main() -> None:
     least = [squared_error(y, methods["KernelCPD, given k"](y)) for y, _ in signals]
     print_header(f"n = {n:,}, p = {p}, k = {k}", "ms", "F1", "worst squared error / least with k")
     for name, method in methods.items():
-        seconds = np.mean([best_time(lambda y=y, method=method: method(y), 2) for y, _ in signals])
+        seconds = np.mean(
+            [
+                best_time(lambda y=y, method=method: method(y), 1 if "given" in name else 5)
+                for y, _ in signals
+            ]
+        )
         found = [method(y) for y, _ in signals]
         score = np.mean([f1(truth, cuts) for (_, truth), cuts in zip(signals, found, strict=True)])
         errors = [squared_error(y, cuts) for (y, _), cuts in zip(signals, found, strict=True)]

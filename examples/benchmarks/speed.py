@@ -1,9 +1,10 @@
 """Time the prox against copying its input, with its backward pass, two threads and its memory."""
 
 import argparse
+from functools import partial
 
 import torch
-from common import WORKLOADS, best_time, peak_memory, print_header, print_row
+from common import WORKLOADS, best_time, peak_memory, print_header, print_row, steps
 
 import torchgfl
 
@@ -37,6 +38,35 @@ def tiny_call() -> None:
     print(f"\nn = 16, p = 2: {1e6 * plain:.0f} us, or {1e6 * both:.0f} us with backward")
 
 
+def other_inputs() -> None:
+    """Signals and options that the workloads leave out."""
+    torch.set_num_threads(1)
+    y, noise = (
+        WORKLOADS["layer"].signal(),
+        torch.randn(256, 2000, 12, generator=torch.manual_seed(0)),
+    )
+    turned, layer = y.mT.contiguous(), torchgfl.GroupFusedLasso(0.4, relative=True)
+    walks, curves = (
+        noise.cumsum(1),
+        noise + 3 * (torch.arange(2000.0)[:, None] / (50 + 20 * torch.arange(12))).sin(),
+    )
+    cohort = steps(1, 50_000, 200, 300)
+    calls = {
+        "layer, with `dim=-1`": (turned, lambda: torchgfl.prox(turned, 6.0, dim=-1)),
+        "layer, with `relative=True`": (y, lambda: layer(y)),
+    }
+    for name, x in {"random walks": walks, "noisy curves": curves, "a cohort": cohort}.items():
+        for share in (0.3, 0.03):
+            lam = share * torchgfl.lambda_max(x)
+            jumps = torchgfl.solve(x, lam).jumps.sum() / len(x)
+            label = f"{name}, {' x '.join(map(str, x.shape))}, {jumps:.0f} jumps an item"
+            calls[label] = (x, partial(torchgfl.prox, x, lam))
+    print_header("input", "ms", "ns a value")
+    for label, (x, call) in calls.items():
+        seconds = best_time(call)
+        print_row(label, f"{1e3 * seconds:.0f}", f"{1e9 * seconds / x.numel():.1f}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(WORKLOADS), default=list(WORKLOADS))
@@ -46,6 +76,7 @@ def main() -> None:
     )  # fmt: skip
     for name in parser.parse_args().only:
         measure(name)
+    other_inputs()
     tiny_call()
 
 

@@ -14,6 +14,7 @@ from .working_set import find_violators, insert, measure_segment, propose, seed_
 from .workspace import Scan
 
 NO_ROOM = -1
+_ROUGH = 1e-7  # a caller with a looser tol has no use for polishing
 _INNER_STEPS, _POLISHES, _MARGIN = 30, 2, 1000.0
 _PATIENT_ROUNDS = 24
 
@@ -90,8 +91,8 @@ def _descend(chain: Chain, k: int, target: float, tol: float) -> tuple[int, floa
             if error <= target:
                 # An edge not far above the error may be a tie, which more accuracy will drop.
                 clear = _edges_exceed(chain, k, _MARGIN * error) or polishes == _POLISHES
-                if clear or target > tol:
-                    return k, error, clear
+                if clear or target > tol or tol > _ROUGH:
+                    return k, error, clear or tol > _ROUGH
                 polishes += 1
         before, goal = error, target / error if error > target else 0.0
         full = newton_step(chain, k, min(0.3, max(math.sqrt(error), 0.1 * goal)))

@@ -28,6 +28,15 @@ class Point(NamedTuple):
     gradient: Vector
 
 
+class Parabola(NamedTuple):
+    """The loss along the stride from the previous point to this one."""
+
+    stride: Vector
+    change: Vector  # of the gradient
+    slope: np.ndarray  # at this point, and with `bend` per stride
+    bend: np.ndarray
+
+
 Evaluate = Callable[[Vector], Point]
 
 
@@ -43,7 +52,7 @@ class State:
     error: np.ndarray = field(default_factory=lambda: np.ones(()))  # see `_measure_error`
     noise: np.ndarray = field(default_factory=lambda: np.ones(()))  # likewise
     blind: np.ndarray = field(default_factory=lambda: np.zeros(()))  # see `trusts_its_step`
-    quadratic: Point | None = None  # the previous point, if the loss has been quadratic since
+    quadratic: Parabola | None = None  # if the loss was one along the last stride
     accuracy: float = FULL_ACCURACY  # asked of the last prox
     start_norm: np.ndarray = field(default_factory=lambda: np.zeros(()))
 
@@ -177,9 +186,11 @@ def searched_step(
         new = choose(moved, new, here or evaluate(x))
     stride = minus(new.x, x)
     if here is not None:  # the trapezoid rule is exact for a quadratic
-        trapezoid = (state.dot(here.gradient, stride) + state.dot(new.gradient, stride)) / 2
-        mismatch = np.abs(new.value - here.value - trapezoid) - 4 * eps * np.abs(new.value)
-        state.quadratic = here if (mismatch <= 1e-3 * square / step)[moved].all() else None
+        change = minus(new.gradient, here.gradient)
+        along = Parabola(stride, change, state.dot(new.gradient, stride), state.dot(change, stride))
+        mismatch = np.abs(new.value - here.value - along.slope + along.bend / 2)
+        fits = mismatch <= 1e-3 * square / step + 4 * eps * np.abs(new.value)
+        state.quadratic = along if fits[moved].all() else None
     state.restart_if_uphill(x, move, stride)
     state.age = np.where(moved, state.age, 0)
     return new, failed
@@ -191,13 +202,14 @@ def _look_ahead(
     """x plus momentum, and whether its gradient was extrapolated to save an evaluation."""
     if here is not None and not state.age.any():
         return here, False
-    ahead, beta = extrapolate(x, state), state.momentum()
     if here is not None and state.quadratic is not None:
-        gradient = add_scaled(here.gradient, beta, minus(here.gradient, state.quadratic.gradient))
-        offset = minus(ahead, x)
-        value = here.value + (state.dot(here.gradient, offset) + state.dot(gradient, offset)) / 2
-        return Point(ahead, value, gradient), True
-    y = evaluate(ahead)
+        (stride, change, slope, bend), beta = state.quadratic, state.momentum()
+        gradient, value = (
+            add_scaled(here.gradient, beta, change),
+            here.value + beta * (slope + beta * bend / 2),
+        )
+        return Point(add_scaled(x, beta, stride), value, gradient), True
+    y = evaluate(extrapolate(x, state))
     outside = ~is_finite(y, state) & (state.age > 0)  # momentum can leave the domain of the loss
     if outside.any():
         y, state.age = choose(outside, here or evaluate(x), y), np.where(outside, 0, state.age)

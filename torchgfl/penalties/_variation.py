@@ -30,7 +30,7 @@ class _Variation(Penalty):
 
 
 def _options(accuracy: float) -> Options:
-    return make_options(tol=min(max(0.1 * accuracy, 1e-12), 1e-4))
+    return make_options(tol=min(max(0.3 * accuracy, 1e-12), 1e-3))
 
 
 def _solve(

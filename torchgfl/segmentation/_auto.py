@@ -16,7 +16,7 @@ from ._noise import Noise, fit_noise, price_of_a_change
 from ._partition import Sums
 from ._run import Rule, Run
 
-_ROUNDS, _SPARE = 20, 300
+_ROUNDS, _SPARE = 20, 150
 # The noise is fitted to a finer segmentation than is reported, or missed steps would inflate it.
 _FINER = 0.7
 # A line explains 3/4 of a step, so at this share of the price it displaces no step worth keeping.
@@ -73,7 +73,7 @@ def _rare_changes(run: Run, rule: Rule, sums: Sums, tick: Callable[[], object]) 
         scored = sums._replace(slope_price=p + _SLOPE_PRICE * flat * (price - p))
         bounds = _partition.best_at_a_price(scored, pool, price)
         if not any(np.array_equal(bounds, before) for before in seen):  # those have been moved
-            bounds = _partition.relocate(scored, bounds)
+            bounds = _partition.relocate(_as_needed(scored, bounds), bounds)
         return scored, bounds, any(np.array_equal(bounds, before) for before in seen)
 
     for _ in range(_ROUNDS):
@@ -82,12 +82,21 @@ def _rare_changes(run: Run, rule: Rule, sums: Sums, tick: Callable[[], object]) 
         if repeated:
             break
         seen.append(bounds)
-        pool = run.bounds(pool, bounds, _partition.best_cuts(scored, bounds))
+        pool = run.bounds(pool, bounds, _partition.best_cuts(_as_needed(scored, bounds), bounds))
         account = _describe(run, rule, scored, bounds)
         sums, price = sums._replace(precision=1 / account.noise.variance), account.noise.price
     # The more segments slope, the less a slope costs, so that drift is not drawn as steps.
     scored, bounds, _ = partition(price, 1 - account.slopes / (len(account.bounds) + 1))
     return account._replace(bounds=bounds, sums=scored)
+
+
+def _as_needed(sums: Sums, bounds: np.ndarray) -> Sums:
+    """Scores with no slopes if no segment has one, which halves the cost of a pass."""
+    return (
+        sums
+        if _partition.score_segments(sums, bounds)[1].any()
+        else sums._replace(slope_price=math.inf)
+    )
 
 
 def _frequent_steps(

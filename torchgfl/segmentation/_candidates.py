@@ -24,12 +24,12 @@ def first_on_path(run: Run, method: str, least: int, most: int) -> np.ndarray:
 
 
 def above_the_noise(run: Run) -> np.ndarray:
-    """The jumps of a roughly solved prox, at a lam low enough to keep even a two-row segment.
+    """The jumps of a rough prox, at a lam that keeps any three-row segment worth its price.
 
     Its weights are uniform, because a short segment needs the same evidence wherever it is.
     """
     problem, (n, p) = run.problem("uniform"), run.y.shape
-    lam = problem.strength(math.sqrt(_noise.price_of_a_change(n, p)), "lam")
+    lam = problem.strength(math.sqrt(1.5 * _noise.price_of_a_change(n, p)), "lam")
     state = problem.solve(lam, make_options(tol=0.1))[1]
     return run.bounds(np.flatnonzero(state[0].numpy() > 0))
 

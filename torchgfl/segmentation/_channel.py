@@ -1,6 +1,7 @@
 """One channel, put in units of its noise and cleared of what is neither noise nor a step."""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -62,13 +63,20 @@ def _middle(values: np.ndarray) -> float:
     return float(np.partition(values, len(values) // 2)[len(values) // 2])
 
 
+@lru_cache(maxsize=4)
+def _sample(count: int) -> np.ndarray:
+    """Indices spread over a range, jittered by the golden ratio to miss any period."""
+    i = np.arange(min(count, _SAMPLE))
+    return (
+        i if count <= _SAMPLE else ((i + i * 0.6180339887 % 1) * count / _SAMPLE).astype(np.int64)
+    )
+
+
 def _slope_and_scale(
     values: np.ndarray, masses: np.ndarray, rows: np.ndarray
 ) -> tuple[float, float, float]:
     """The typical rise a row, and the noise's standard deviation by a median and by a mean."""
-    first, stride = np.arange(min(len(values) - 1, _SAMPLE)), (len(values) - 1) / _SAMPLE
-    if stride > 1:  # golden-ratio jitter keeps the sample out of step with any period
-        first = ((first + first * 0.6180339887 % 1) * stride).astype(np.int64)
+    first = _sample(len(values) - 1)
     rises, runs, slope = values[first + 1] - values[first], 1.0, 0.0
     if abs(np.sign(rises).sum()) > max(len(rises) / 4, 3 * math.sqrt(len(rises))):
         runs = rows[first + 1] - rows[first]
