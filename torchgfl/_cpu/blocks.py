@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from .item import Item, mass_at, weight_at
+from .item import Item, mass_at, mass_between, weight_at
 from .jit import inline, step
 from .lanes import Pointer, Rows, prefetch, total, zeros
 
@@ -86,9 +86,4 @@ def add_rows(item: Item, lo: int, hi: int, out: Rows, j: int, streaming: bool) -
             prefetch(item.y, i + ahead, c)
             partial += (item.y[i, c] * item.scale - centre) * mass_at(item, i)
         out[j, c] = partial
-    if not item.has_masses:
-        return float(hi - lo)
-    mass = 0.0
-    for i in range(lo, hi):
-        mass += mass_at(item, i)
-    return mass
+    return mass_between(item, lo, hi)

@@ -138,6 +138,16 @@ def mass_at(item: Item, i: int) -> float:
 
 
 @inline
+def mass_between(item: Item, lo: int, hi: int) -> float:
+    if not item.has_masses:
+        return float(hi - lo)
+    mass = 0.0
+    for i in range(lo, hi):
+        mass += mass_at(item, i)
+    return mass
+
+
+@inline
 def with_lam(item: Item, lam: float) -> Item:
     return Item(
         item.y, item.n, item.groups, item.centre, item.scale, lam, item.weights, item.has_weights,

@@ -25,6 +25,7 @@ from .item import (
     length_of,
     load_item,
     mass_at,
+    mass_between,
     row_of,
     value_at,
     weight_at,
@@ -125,7 +126,7 @@ def _pull_taut(item: Item, y: Matrices, task: Task, b: int, centre: float) -> bo
         reads, extent = reads + last - lo, max(extent, abs(level - centre))
         if not abs(level) < math.inf or hi == lo or reads > _READS_PER_ROW * lo + 16 * item.n:
             return False
-        jump, mass = abs(level - before), _mass(item, lo, hi)
+        jump, mass = abs(level - before), mass_between(item, lo, hi)
         # An exact tie can end a segment early, and must leave no jump of rounding size.
         excess = (jump - EPS * abs(level)) * mass
         if excess <= _TIE * (abs(rise) * mass + abs(left)) and left != 0.0:
@@ -136,16 +137,6 @@ def _pull_taut(item: Item, y: Matrices, task: Task, b: int, centre: float) -> bo
         lo, left, before = hi, right, level
     report[0], report[2], report[4] = error, 1, item.lam / item.mass_unit
     return error <= task.tol and (SMALLEST < extent < LARGEST or extent == 0.0)
-
-
-@inline
-def _mass(item: Item, lo: int, hi: int) -> float:
-    if not item.has_masses:
-        return float(hi - lo)
-    mass = 0.0
-    for i in range(lo, hi):
-        mass += mass_at(item, i)
-    return mass
 
 
 @entry
