@@ -207,3 +207,8 @@ def test_piecewise_constant():
         make(400, 3, 8, min_length=50)
     with pytest.raises(ValueError, match="below n=10"):
         make(10, 1, change_points=[10])
+
+
+def test_lambda_max_rounds_up_among_subnormal_numbers():
+    y = torch.tensor([0, 0, 1e-5]).half()
+    assert not torchgfl.solve(y, torchgfl.lambda_max(y)).jumps.any()

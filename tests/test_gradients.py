@@ -140,3 +140,16 @@ def test_measures():
         )
     flat = torch.ones(5, 2, requires_grad=True)
     assert torch.equal(torch.autograd.grad(torchgfl.total_variation(flat), flat)[0], 0 * flat)
+
+
+@pytest.mark.parametrize("p", [1, 2])
+def test_a_flat_answer_at_a_tiny_scale(p):
+    y = (
+        (1e-60 * torch.tensor([0.0, 1, 0, -1, 0], dtype=torch.float64))
+        .repeat(p, 1)
+        .T.requires_grad_()
+    )
+    (grad,) = torch.autograd.grad(
+        torchgfl.prox(y, 1e-59), y, torch.arange(5.0).repeat(p, 1).T.double()
+    )
+    assert_close(grad, torch.full_like(y, 2))

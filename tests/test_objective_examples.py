@@ -1,35 +1,15 @@
 """The examples of custom objectives, run as a user starts them."""
 
-import os
 import re
-import subprocess
-import sys
-from pathlib import Path
 
-import numpy as np
 import pytest
-from matplotlib.image import imread
+import scripts
 
-EXAMPLES = Path(__file__).parents[1] / "examples" / "objectives"
+FOLDER = scripts.EXAMPLES / "objectives"
 
 
 def run(name, folder, output=None):
-    """The output of a run, which must not warn, and must leave a picture and nothing else."""
-    command = [sys.executable, str(EXAMPLES / f"{name}.py")]
-    done = subprocess.run(
-        command + (["--output", output] if output else []),
-        cwd=folder,
-        env={**os.environ, "OMP_NUM_THREADS": "1"},  # the tests run in several processes
-        capture_output=True,
-        text=True,
-        timeout=300,
-    )
-    assert done.returncode == 0, done.stderr
-    assert "ConvergenceWarning" not in done.stderr
-    picture = folder / (output or "output") / f"{name}.png"
-    assert set(folder.rglob("*")) <= {picture, *picture.parents}
-    assert np.ptp(imread(picture)[..., :3], axis=-1).max() > 0.3  # empty axes have no colour
-    return done.stdout
+    return scripts.run_example(FOLDER / f"{name}.py", folder, output)
 
 
 def numbers(text, label):
@@ -71,3 +51,10 @@ def test_fill_gaps_tunes_lam_down_to_the_noise(tmp_path):
         numbers(text, label) for label in ("channel means:", "first lam:", "tuned lam:")
     )
     assert filled < untuned / 2 and filled < means / 5
+
+
+def test_the_demo_denoises_and_segments(tmp_path):
+    text = scripts.run_example(scripts.EXAMPLES / "demo.py", tmp_path)
+    before, after = numbers(text, "squared error on a new signal:")
+    assert after < before / 10
+    assert numbers(text, r"segment\(y\) finds:") == numbers(text, "true change-points:")

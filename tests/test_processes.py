@@ -2,8 +2,10 @@
 
 import gc
 import sys
+import threading
+import time
 import tracemalloc
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import pytest
 import torch
@@ -11,6 +13,7 @@ from problems import randn
 from torch.testing import assert_close
 
 import torchgfl
+from torchgfl._cpu import threads as pool
 
 
 def forward_and_backward(seed):
@@ -22,8 +25,8 @@ def forward_and_backward(seed):
 def test_python_threads(threads):
     threads(3)
     expected = [forward_and_backward(seed) for seed in range(12)]
-    with ThreadPoolExecutor(4) as pool:
-        assert_close(list(pool.map(forward_and_backward, range(12))), expected, atol=0, rtol=0)
+    with ThreadPoolExecutor(4) as executor:
+        assert_close(list(executor.map(forward_and_backward, range(12))), expected, atol=0, rtol=0)
     assert torch.get_num_threads() == 3
 
 
@@ -67,3 +70,28 @@ def test_a_thousand_steps_leave_nothing_behind():
         gc.enable()
     assert more_tensors == tensors
     assert more_traced - traced < 100_000  # one step's workspace is half of this
+
+
+def test_an_interruption_waits_for_the_helpers(monkeypatch):
+    """They write through raw addresses, so returning early would free memory under them."""
+    began, ended, waits = threading.Event(), threading.Event(), []
+
+    def work(chunks):
+        if threading.current_thread() is caller:
+            began.wait()
+        else:
+            began.set()
+            time.sleep(0.2)
+            ended.set()
+
+    def interrupted_once(helpers):
+        waits.append(helpers)
+        if len(waits) == 1:
+            raise KeyboardInterrupt
+        wait(helpers)
+
+    caller = threading.current_thread()
+    monkeypatch.setattr(pool, "wait", interrupted_once)
+    with pytest.raises(KeyboardInterrupt):
+        pool.share(work, 2, 1 << 20, 2)
+    assert ended.is_set()

@@ -3,35 +3,19 @@
 import importlib
 import json
 import re
-import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
+import scripts
 import torch
-from matplotlib.image import imread
 from torch.testing import assert_close
 
-EXAMPLES = Path(__file__).parents[1] / "examples" / "training"
+FOLDER = scripts.EXAMPLES / "training"
 
 
 def run(name, folder, output=None):
-    """The output of a quick run, which must leave a picture and nothing else."""
-    command = [sys.executable, str(EXAMPLES / f"{name}.py"), "--quick"]
-    done = subprocess.run(
-        command + (["--output", output] if output else []),
-        cwd=folder,
-        capture_output=True,
-        text=True,
-        timeout=300,
-    )
-    assert done.returncode == 0, done.stderr
-    assert "ConvergenceWarning" not in done.stderr
-    picture = folder / (output or "output") / f"{name}.png"
-    assert set(folder.rglob("*")) <= {picture, *picture.parents}
-    assert np.ptp(imread(picture)[..., :3], axis=-1).max() > 0.3  # empty axes have no colour
-    return done.stdout
+    return scripts.run_example(FOLDER / f"{name}.py", folder, output, ["--quick"])
 
 
 def row(text, name):
@@ -43,8 +27,8 @@ def row(text, name):
 @pytest.fixture
 def example(monkeypatch):
     """Imports an example, and forgets it afterwards: other folders have a `common` too."""
-    names = [path.stem for path in EXAMPLES.glob("*.py")]
-    monkeypatch.syspath_prepend(EXAMPLES)
+    names = [path.stem for path in FOLDER.glob("*.py")]
+    monkeypatch.syspath_prepend(FOLDER)
     for name in names:
         monkeypatch.delitem(sys.modules, name, raising=False)
     yield importlib.import_module

@@ -14,6 +14,7 @@ from torch.autograd import forward_ad
 
 from . import _ops
 from ._edges import differences, edge_weights, finite_part, spread, without_padding
+from ._status import LAM
 
 Maybe = Tensor | None
 
@@ -247,7 +248,7 @@ class _Strength(torch.autograd.Function):
     @staticmethod
     def forward(*inputs: Any) -> Any:
         _, state, report = inputs[6].solve(inputs[:6], constrained=True)
-        return report[:, 4].clone(), state
+        return report[:, LAM].clone(), state
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:

@@ -14,11 +14,15 @@ from torch import Tensor
 
 from . import _cpu
 from ._backends import kernels_for
+from ._edges import rows_inside
 from ._status import (
     BAD_LAM,
     BAD_LENGTHS,
     BAD_MASSES,
     BAD_WEIGHTS,
+    KKT_ERROR,
+    LAM,
+    STATUS,
     UNFINISHED,
     ConvergenceWarning,
 )
@@ -75,7 +79,7 @@ def _solve(
         u, state, report = _solve_on_host(
             tensors, options, method, constrained, keep_state or kernels is not None
         )
-        tensors = (y, report[:, 4], weights, masses, lengths, state) if kernels else tensors
+        tensors = (y, report[:, LAM], weights, masses, lengths, state) if kernels else tensors
     if kernels is not None:
         u, state, report = kernels.solve(*tensors, *options, keep_state)
     return _like(given, u), state, report
@@ -88,7 +92,7 @@ def _solve_on_host(
     y, lam, weights, masses, lengths, _ = tensors
     results = _cpu.solve(*_on_host(*tensors, *options, method, constrained, keep_state))
     report = results[2].numpy()
-    if (status := report[:, 3]).any():
+    if (status := report[:, STATUS]).any():
         if y.is_cpu and (status >= BAD_LAM).any():
             b = int((status >= BAD_LAM).argmax())
             if status[b] == BAD_LAM:
@@ -96,7 +100,7 @@ def _solve_on_host(
                 raise ValueError(f"{name} must be >= 0, got {lam[b].item()} for item {b}")
             raise _bad_value(int(status[b]), b, y.shape[1], weights, masses, lengths)
         if (late := status == UNFINISHED).any():
-            _warn_unfinished(int(late.sum()), report[late, 0].max(), *options[1:])
+            _warn_unfinished(int(late.sum()), report[late, KKT_ERROR].max(), *options[1:])
     return results if y.is_cpu else tuple(result.to(y.device) for result in results)
 
 
@@ -142,8 +146,9 @@ def _check(
     As an operator it can look at values under vmap and torch.compile, for the functions that are
     written in torch operations.
     """
-    rows = torch.arange(n, device=ones.device)
-    inside = rows < (n if lengths is None else lengths[:, None])
+    inside = rows_inside(
+        torch.full_like(ones, n, dtype=torch.int64) if lengths is None else lengths, n
+    )
     bad = {}
     if lengths is not None:
         bad[BAD_LENGTHS] = (lengths < 0) | (lengths > n)

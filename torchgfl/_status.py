@@ -4,9 +4,10 @@
 item was scaled by, or NaN if it failed. Entry t is z at the edge between rows t - 1 and t:
 positive at a change-point, -FREE at a free break that the signal does not use, and otherwise 0.
 
-`report`, (batch, 5), has the KKT error, the duality gap, the iterations, a status code and lam.
+`report`, (batch, 5), has the columns named below. Its status is one of the codes after them.
 """
 
+KKT_ERROR, GAP, ROUNDS, STATUS, LAM = range(5)
 CONVERGED, UNFINISHED, NOT_FINITE, BAD_LAM, BAD_WEIGHTS, BAD_MASSES, BAD_LENGTHS = range(7)
 
 FREE = 2.0**150

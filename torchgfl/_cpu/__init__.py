@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._status import BAD_LAM
+from .._status import BAD_LAM, LAM, ROUNDS, STATUS
 from . import bcd, scalar
 from .item import Batch
 from .jacobian import Product, multiply_items
@@ -41,11 +41,11 @@ def solve(
     if method == "bcd":
         if constrained:  # Algorithm 1 has no search of its own, so it is given the lam
             run(kernel, batch, task._replace(state=table(None)), count)
-            lams = np.where(report_array[:, 3] == BAD_LAM, -1.0, report_array[:, 4])
+            lams = np.where(report_array[:, STATUS] == BAD_LAM, -1.0, report_array[:, LAM])
             batch = batch._replace(lam=lams)
         found, rounds = _run_bcd(y.numpy(force=True), batch, count, tol, max_iter)
         run(_PENALISED, batch, task._replace(warm=found, max_iter=0), count)
-        report_array[:, 2] = rounds
+        report_array[:, ROUNDS] = rounds
     else:
         direct = p == 1 and not constrained
         run(

@@ -1,4 +1,4 @@
-"""The edge at which the first change-point enters, which gives `lambda_max` in one read."""
+"""The edge at which the first change-point enters, which gives `lambda_max`."""
 
 import math
 

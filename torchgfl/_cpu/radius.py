@@ -6,7 +6,7 @@ ends as a bracketed search on exact ones.
 
 import math
 
-from .._status import CONVERGED, UNFINISHED
+from .._status import CONVERGED, KKT_ERROR, ROUNDS, STATUS, UNFINISHED
 from .blocks import Blocks
 from .chain import Chain, back_substitute, merge, solve_hessian, update_dual
 from .item import Item, row_distance, weight_at, with_lam
@@ -74,7 +74,7 @@ def meet_radius(
         )
         if k == NO_ROOM:
             break
-        exact, report[2] = report[3] == CONVERGED, done
+        exact, report[ROUNDS] = report[STATUS] == CONVERGED, done
         variation, slope = _variation_and_slope(item, chain, k, 1e-2 if rough else 1e-6)
         if exact:
             low, high = (item.lam, high) if variation > radius else (low, item.lam)
@@ -93,7 +93,7 @@ def meet_radius(
         if not low < lam < high:
             lam = math.sqrt(item.lam) * math.sqrt(high if lam >= high else low)
         item = _predict(item, chain, k, lam)
-    report[0], report[3] = max(report[0], abs(move)), UNFINISHED
+    report[KKT_ERROR], report[STATUS] = max(report[KKT_ERROR], abs(move)), UNFINISHED
     return k, item
 
 

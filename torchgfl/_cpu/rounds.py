@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._status import CONVERGED, UNFINISHED
+from .._status import CONVERGED, KKT_ERROR, ROUNDS, STATUS, UNFINISHED
 from .blocks import Blocks
 from .chain import Chain, merge, newton_step, support_error, sweep, update_dual
 from .item import Item, row_of
@@ -58,10 +58,10 @@ def iterate(
         # Periodic signals gain one edge a round, unless their segments are cut everywhere at once.
         flood = done >= _PATIENT_ROUNDS and done % 8 == 0
         count, violation = find_violators(item, blocks, chain, scan, k, tol, flood)
-        report[0], report[2] = max(error, violation), done
+        report[KKT_ERROR], report[ROUNDS] = max(error, violation), done
         if (
             (count == 0 and error <= tol and settled)
-            or tol < report[0] <= enough
+            or tol < report[KKT_ERROR] <= enough
             or done >= max_iter
         ):
             break
@@ -70,7 +70,7 @@ def iterate(
         insert(item, blocks, chain, scan, k, count)
         k += count
         target = max(0.5 * min(violation, 1.0) ** 1.25, 0.1 * tol) if count else 0.1 * tol
-    report[3] = CONVERGED if report[0] <= tol else UNFINISHED
+    report[STATUS] = CONVERGED if report[KKT_ERROR] <= tol else UNFINISHED
     if not settled:  # edges that Newton's step closed must not leave jumps of rounding size
         k = merge(chain, k)
         update_dual(chain, k)

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from .._status import CONVERGED, FREE
+from .._status import CONVERGED, FREE, KKT_ERROR, LAM, ROUNDS
 from .item import (
     EPS,
     LARGEST,
@@ -135,8 +135,8 @@ def _pull_taut(item: Item, y: Matrices, task: Task, b: int, centre: float) -> bo
             state[lo] = jump / max(abs(left), 1 / FREE)
         fill_rows(u, b, lo, hi, level)
         lo, left, before = hi, right, level
-    report[0], report[2], report[4] = error, 1, item.lam / item.mass_unit
-    return error <= task.tol and (SMALLEST < extent < LARGEST or extent == 0.0)
+    report[KKT_ERROR], report[ROUNDS], report[LAM] = error, 1, item.lam / item.mass_unit
+    return error <= task.tol and SMALLEST < extent < LARGEST
 
 
 @entry

@@ -12,7 +12,11 @@ from .._status import (
     BAD_WEIGHTS,
     CONVERGED,
     FREE,
+    GAP,
+    KKT_ERROR,
+    LAM,
     NOT_FINITE,
+    STATUS,
     UNFINISHED,
 )
 from .blocks import Blocks, count_blocks, summarise
@@ -81,9 +85,11 @@ def solve_items(
         k, item = _search(item, blocks, chain, scan, task, b, energy, radii)
         if k == NO_ROOM:
             return b
-        report[1] = _duality_gap(item, chain, k, energy, report[0])
-        report[3] = CONVERGED if report[0] <= task.tol and report[1] >= 0.0 else UNFINISHED
-        report[4] = item.lam / item.scale / item.mass_unit
+        report[GAP] = _duality_gap(item, chain, k, energy, report[KKT_ERROR])
+        report[STATUS] = (
+            CONVERGED if report[KKT_ERROR] <= task.tol and report[GAP] >= 0.0 else UNFINISHED
+        )
+        report[LAM] = item.lam / item.scale / item.mass_unit
         _write_solution(item, chain, k, signal_of(task.u, b), space.shared)
         if task.state.size:
             state = row_of(task.state, b)
@@ -167,8 +173,8 @@ def check_options(batch: Batch, b: int, item: Item) -> int:
 def mark_failed(task: Task, b: int, n: int, status: int) -> None:
     fill_rows(task.u, b, ZERO, n, math.nan)
     report = row_of(task.report, b)
-    report[0] = report[1] = report[4] = math.nan
-    report[3] = status
+    report[KKT_ERROR] = report[GAP] = report[LAM] = math.nan
+    report[STATUS] = status
     if task.state.size:
         row_of(task.state, b)[0] = math.nan
 

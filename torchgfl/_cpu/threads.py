@@ -6,7 +6,8 @@ thread count and can abort when called from several Python threads.
 
 import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
 from itertools import pairwise
 
 # Waking a thread costs about as much as solving this many values.
@@ -41,14 +42,28 @@ def share(work: Callable[[Chunks], None], count: int, values: int, threads: int)
             min(bounds[-1] + (count - bounds[-1]) // (threads + 1) + count // 64 + 1, count)
         )
     chunks = iter(list(pairwise(bounds)))
+    helpers: list[Future[None]] = []
     try:
-        helpers = [_pool.submit(work, chunks) for _ in range(threads - 1)]
-    except RuntimeError:  # the interpreter is shutting down
-        helpers = []
-    try:
+        with suppress(RuntimeError):  # no new thread can be had, as at shutdown
+            for _ in range(threads - 1):
+                helpers.append(_pool.submit(work, chunks))
         work(chunks)
-    finally:  # helpers write into the caller's arrays, so they must all end first
-        started = [helper for helper in helpers if not helper.cancel()]
-        wait(started)
-    for helper in started:
-        helper.result()
+    finally:
+        _outlast(helpers, chunks)
+    for helper in helpers:
+        if not helper.cancelled():
+            helper.result()
+
+
+def _outlast(helpers: list[Future[None]], chunks: Chunks) -> None:
+    """Wait even through Ctrl-C: helpers write through raw addresses that the caller keeps alive."""
+    interruption = None
+    while True:
+        try:
+            list(chunks)  # after an error, leave them nothing more to do
+            wait([helper for helper in helpers if not helper.cancel()])
+            break
+        except BaseException as error:
+            interruption = error
+    if interruption is not None:
+        raise interruption

@@ -1,4 +1,4 @@
-"""The Triton back end, with the same two entries as `_cpu`. Importing it imports Triton.
+"""The Triton back end: a solve and a Jacobian product. Importing it imports Triton.
 
 Nothing here reads from the device, and every allocation's size follows from the shapes alone.
 """

@@ -68,7 +68,8 @@ def lambda_max(
     problem = make_problem(y, weights, dim, lengths, sample_weights)
     largest, dtype = largest_strength(problem), problem.layout.dtype
     if dtype != torch.float64:  # round up, so that prox at this strength is flat
-        largest = largest * (1 + torch.finfo(dtype).eps / 2)
+        info = torch.finfo(dtype)
+        largest = largest + (largest + info.tiny) * (largest > 0) * (info.eps / 2)
     return problem.layout.per_item(largest, dtype)
 
 
@@ -99,12 +100,16 @@ def largest_strength(problem: Problem) -> Tensor:
 
 
 def _strength_at_the_peak(problem: Problem) -> Tensor:
-    """A kernel finds the edge and its V in one read. Derivatives go through V's linear formula."""
+    """A kernel finds the edge and its V. Derivatives go through V's linear formula."""
     y, lengths, size = problem.y, problem.lengths, problem.y.shape[1]
     flags = problem.validity(size, torch.float64)
     peaks = _ops.peaks(y.detach(), lengths, problem.by_position)
     t, V = peaks[:, :1], peaks[:, None, 1:]
-    n = torch.full_like(t, size).clamp_min(1) if lengths is None else lengths[:, None].clamp_min(1)
+    n = (
+        torch.full_like(t, size).clamp_min(1)
+        if lengths is None
+        else lengths[:, None].double().clamp_min(1)
+    )
     shares = (t / n - (torch.arange(size, device=y.device) < t).double()) / n
     with torch.autocast("cpu", enabled=False):
         linear = shares.to(y.dtype)[:, None] @ without_padding(y, lengths)

@@ -120,7 +120,8 @@ def solve(
     """Solve the problem of `prox`, and also give its change-points and accuracy.
 
     `warm_start` is the `Solution` of a problem with the same batch shape and n. It changes the
-    time taken and not the answer, and no gradient flows into it. `method="bcd"` ignores it.
+    time taken and not the answer, and no gradient flows into it. `method="bcd"` ignores it,
+    and so does the direct solver for p = 1.
     """
     problem = make_problem(y, weights, dim, lengths, sample_weights)
     options = make_options(tol, max_iter, method, backend)

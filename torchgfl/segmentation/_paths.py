@@ -24,6 +24,7 @@ from .._problem import (
     strength_tensor,
 )
 from .._progress import progress_bar
+from .._status import KKT_ERROR
 from ..functional._measures import largest_strength
 
 _PATH_LENGTH, _PATH_DECADES = 50, 2
@@ -166,7 +167,7 @@ def path(
             ):
                 item[place] = (np.flatnonzero(jumps) + 1).tolist()
             bar.update()
-    _warn_of_nan(report[:, 0].isnan().tolist())
+    _warn_of_nan(report[:, KKT_ERROR].isnan().tolist())
     return Path(_answer(grid, problem), nest(found, problem.layout.batch_shape))
 
 
