@@ -23,17 +23,19 @@ _LONGEST_STEP = 8.0  # as a factor on lam
 @step
 def strength_to_start(item: Item, radius: float, energy: float) -> float:
     """0 if the signal is inside the ball, inf for radius 0, and otherwise a first guess at lam."""
-    variation, weights, count = 0.0, 0.0, 0
+    variation, weights, squares, count = 0.0, 0.0, 0.0, 0
     for t in range(1, item.n):
         w = weight_at(item, t)
         if 0.0 < w < math.inf:
             variation += w * row_distance(item, t)
-            weights, count = weights + w, count + 1
-            if variation > radius and not item.has_weights:
+            weights, squares, count = weights + w, squares + w * w, count + 1
+            if variation > 2.0 * radius and not item.has_weights:
                 weights, count = weight_at(item, item.n // 2), 1
                 break
     if variation <= radius and not (item.has_weights and count and _breaks_a_ban(item, radius)):
         return 0.0
+    if radius < variation <= 2.0 * radius:  # near lam = 0, a rough signal loses about 2 w^2 an edge
+        return (variation - radius) / (2.0 * squares)
     return math.sqrt(energy) * count / weights if radius > 0.0 else math.inf  # noise's lambda_max
 
 
