@@ -13,7 +13,7 @@ from .._implicit import attach, per_item, pullback, solve_adjoint
 from .._problem import count, tolerance
 from .._progress import progress_bar
 from .._status import ConvergenceWarning
-from ..penalties._base import Penalty
+from ..penalties._base import Penalty, require_penalty
 from ._step import Evaluate, Point, State, Vector, add_scaled, as_strength, is_finite, searched_step
 
 Loss = Callable[[Tensor], Tensor]
@@ -153,8 +153,7 @@ def _check_arguments(
 ) -> tuple[Tensor, list[Tensor]]:
     if not callable(loss):
         raise TypeError(f"loss must be a function of x, got {type(loss).__name__}")
-    if not isinstance(penalty, Penalty):
-        raise TypeError(f"penalty must come from torchgfl.penalties, got {type(penalty).__name__}")
+    require_penalty(penalty)
     if not isinstance(x0, Tensor) or x0.is_complex():
         got = x0.dtype if isinstance(x0, Tensor) else type(x0).__name__
         raise TypeError(f"x0 must be a real torch.Tensor, got {got}")

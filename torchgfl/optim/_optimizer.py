@@ -15,7 +15,7 @@ from torch.utils._pytree import tree_map_only
 
 from .._edges import has_float64
 from .._status import ConvergenceWarning
-from ..penalties._base import Penalty
+from ..penalties._base import Penalty, require_penalty
 from ._step import Point, State, Vector, extrapolate, fixed_step, minus, searched_step
 
 _SHARED = ("age", "step", "error", "blind", "start_norm")
@@ -48,10 +48,8 @@ class FISTA(torch.optim.Optimizer):
         lr, penalty = options["lr"], options["penalty"]
         if lr is not None and not 0 <= lr < math.inf:
             raise ValueError(f"lr must be None, or finite and >= 0, got {lr}")
-        if penalty is not None and not isinstance(penalty, Penalty):
-            raise TypeError(
-                f"penalty must come from torchgfl.penalties, got {type(penalty).__name__}"
-            )
+        if penalty is not None:
+            require_penalty(penalty)
         for other in self.param_groups:
             if (other["lr"] is None) != (lr is None):
                 raise ValueError("lr must be None in every parameter group or in none")
@@ -63,8 +61,8 @@ class FISTA(torch.optim.Optimizer):
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take a step, and return the first loss that the closure gave.
 
-        The closure computes the loss, calls `backward` and returns it. With a fixed `lr` it may be
-        left out, and the gradients already in the parameters are used.
+        The closure zeroes the gradients, computes the loss, calls `backward` and returns the loss.
+        With a fixed `lr` it may be left out, and the gradients already in the parameters are used.
         """
         searching = self.param_groups[0]["lr"] is None
         if searching and closure is None:
@@ -186,9 +184,8 @@ class FISTA(torch.optim.Optimizer):
         ):
             group["penalty"] = penalty
             for param, key in zip(group["params"], saved["params"], strict=True):
-                if (
-                    key in state_dict["state"]
-                ):  # torch has rounded the warm starts to the parameter's type
+                # torch has rounded the warm starts to the parameter's type.
+                if key in state_dict["state"]:
                     device = "cpu" if not has_float64(param.device) else param.device
                     self.state[param]["memory"] = tree_map_only(
                         Tensor,

@@ -72,6 +72,11 @@ class Penalty(ABC):
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
+def require_penalty(penalty: object) -> None:
+    if not isinstance(penalty, Penalty):
+        raise TypeError(f"penalty must come from torchgfl.penalties, got {type(penalty).__name__}")
+
+
 class Sum(Penalty):
     """Penalties added together.
 

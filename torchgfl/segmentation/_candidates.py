@@ -12,13 +12,13 @@ from ._paths import search_count
 from ._run import Run
 
 
-def first_on_path(run: Run, method: str, least: int, most: int) -> np.ndarray:
+def first_on_path(run: Run, method: str, least: int, most: int | None = None) -> np.ndarray:
     """The first change-points on the path of the weighted group fused Lasso."""
     problem, edges = run.problem("position"), len(run.y) - 1
     if least >= edges:
         return run.bounds(np.arange(edges + 1))
     if method == "exact":
-        return run.bounds(search_count(problem, least, most)[0][0])
+        return run.bounds(search_count(problem, least, least if most is None else most)[0][0])
     weights = edge_weights(problem.y, None, True, None)[0].numpy()
     return run.bounds(find_path(run.y, weights, least)[0])
 
@@ -38,7 +38,7 @@ def enough_by_lars(run: Run, sums: _partition.Sums, price: float) -> np.ndarray:
     """Run LARS for longer and longer, until most of what it finds is noise."""
     k = 100
     while True:
-        pool = first_on_path(run, "lars", k, k)
+        pool = first_on_path(run, "lars", k)
         if len(pool) - 2 < k or 4 * len(_partition.best_at_a_price(sums, pool, price)) < k:
             return pool
         k *= 3

@@ -35,6 +35,10 @@ class Run(NamedTuple):
     def sums(self, min_length: int) -> _partition.Sums:
         return _partition.make_sums(self.y, self.w, self.rows.astype(float), min_length)
 
+    def sum_of_squares(self) -> float:
+        """The score of a partition that leaves no error."""
+        return float((self.w * self.y**2).sum())
+
     def problem(self, weights: str) -> Problem:
         masses = None if (self.masses == 1).all() else torch.from_numpy(self.masses)
         return make_problem(torch.from_numpy(self.y), weights, sample_weights=masses)

@@ -32,7 +32,7 @@ def _with_count(run: Run, rule: Rule, k: int, tick: Callable[[], object]) -> np.
         return run.bounds()
     grid = np.arange(1, k + 1) * n // (k + 1)  # so that some subset always fits min_length
     if rule.select == "kink":
-        candidates = first_on_path(run, rule.method, *(max(k, _kink_candidates(n, rule)),) * 2)
+        candidates = first_on_path(run, rule.method, max(k, _kink_candidates(n, rule)))
         if len(candidates) - 2 < k or rule.min_length > 1:
             candidates = run.bounds(candidates, grid)
         return _partition.best_of_size(sums, candidates, k)
@@ -41,7 +41,7 @@ def _with_count(run: Run, rule: Rule, k: int, tick: Callable[[], object]) -> np.
     pool = _partition.thin(sums, np.arange(n + 1), size)
     if n > size + 1:
         pool = run.bounds(pool, first_on_path(run, rule.method, 2 * k + 20, 4 * k + 40))
-    bounds, best, whole = run.bounds(grid), -math.inf, (run.w * run.y**2).sum()
+    bounds, best, whole = run.bounds(grid), -math.inf, run.sum_of_squares()
     for _ in range(_ROUNDS):
         tick()
         found = _partition.best_of_size(sums, run.bounds(pool, bounds), k)
@@ -61,7 +61,7 @@ def _kink_candidates(n: int, rule: Rule) -> int:
 
 def _at_the_kink(run: Run, rule: Rule) -> np.ndarray:
     """The paper's rule: the last size at which the normalised error curve still bends."""
-    candidates = first_on_path(run, rule.method, *(_kink_candidates(len(run.y), rule),) * 2)
+    candidates = first_on_path(run, rule.method, _kink_candidates(len(run.y), rule))
     subsets = _partition.best_of_each_size(
         run.sums(rule.min_length), candidates, 0, len(candidates) - 2
     )
@@ -69,7 +69,7 @@ def _at_the_kink(run: Run, rule: Rule) -> np.ndarray:
     if len(scores) < 3 or scores[-1] <= scores[0]:
         return subsets.bounds(min(len(scores), 1))
     # With no error left the curve would go on flat, and the last size is a kink too.
-    whole = float((run.w * run.y**2).sum())
+    whole = run.sum_of_squares()
     if scores[-1] >= whole * (1 - 1e-12):
         return subsets.bounds(int(np.argmax(scores >= whole * (1 - 1e-12))) + 1)
     J = (scores[-1] - scores) / (scores[-1] - scores[0]) * (len(scores) - 1) + 1
@@ -87,4 +87,4 @@ def error_curve(run: Run, chosen: np.ndarray, rule: Rule) -> tuple[np.ndarray, n
         sums, pool, max(k - 100, 0), min(most, len(pool) - 2)
     ).scores
     sizes = np.flatnonzero(np.isfinite(scores))
-    return sizes, np.maximum((run.w * run.y**2).sum() - scores[sizes], 0)
+    return sizes, np.maximum(run.sum_of_squares() - scores[sizes], 0)
