@@ -13,9 +13,16 @@ import torchgfl
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    "segmentation", "optim", "penalties nn datasets", "functional", "_problem",
-    "_autograd _implicit", "_ops", "_backends", "_cpu _triton", "_status _edges _progress _extras",
-]  # fmt: skip
+    "__main__",
+    "cli",
+    "__init__",
+    "segmentation optim",
+    "penalties nn datasets",
+    "functional",
+    "_core",
+    "_backends",
+    "_utils",
+]
 
 
 def python_blocks(page):
@@ -54,12 +61,9 @@ def test_imports_point_one_way():
     for path in (ROOT / "torchgfl").rglob("*.py"):
         parts = path.relative_to(ROOT / "torchgfl").with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text())):
-            if (
-                isinstance(node, ast.ImportFrom)
-                and node.level == len(parts)
-                and parts != ("__init__",)
-            ):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 for name in [node.module] if node.module else [alias.name for alias in node.names]:
+                    name = name if name.partition(".")[0] in depth else "__init__"
                     assert depth[name.partition(".")[0]] > depth[parts[0]], f"{path} imports {name}"
                     checked += 1
     assert checked > 30

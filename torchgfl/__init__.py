@@ -1,7 +1,10 @@
 """The weighted group fused Lasso (Bleakley & Vert 2011) as a differentiable PyTorch operator."""
 
+import sys as _sys
+
 from . import datasets, optim, penalties
-from ._status import ConvergenceWarning
+from ._utils import errors as _errors
+from ._utils.errors import ConvergenceWarning
 from .functional import (
     Solution,
     lambda_max,
@@ -18,6 +21,9 @@ from .optim._fista import FistaResult, fista
 from .segmentation import LarsPath, Path, Segmentation, first_change_points, lars, path, segment
 
 __version__ = "0.1.0"
+
+# Pickles name a class by its module, and those of 0.1.0 name this one.
+_sys.modules[f"{__name__}._status"] = _errors
 
 __all__ = [
     "ConvergenceWarning",

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._problem import count, non_negative
+from ._utils.checks import count, non_negative
 
 __all__ = ["piecewise_constant"]
 
@@ -37,7 +37,9 @@ def piecewise_constant(
     Returns:
         The noisy `(n, p)` signal, the clean one, and the sorted change-points.
     """
-    n, p, min_length = count(n, "n", 1), count(p, "p", 1), count(min_length, "min_length", 1)
+    n = count(n, "n", least=1)
+    p = count(p, "p", least=1)
+    min_length = count(min_length, "min_length", least=1)
     dtype = dtype or torch.get_default_dtype()
     if not dtype.is_floating_point:
         raise TypeError(f"dtype must be a floating-point type, got {dtype}")
@@ -47,7 +49,7 @@ def piecewise_constant(
         k = (
             min(5, most)
             if n_change_points is None
-            else count(n_change_points, "n_change_points", 0)
+            else count(n_change_points, "n_change_points", least=0)
         )
         if k > most:
             raise ValueError(
@@ -60,7 +62,7 @@ def piecewise_constant(
     else:
         if n_change_points is not None:
             raise ValueError("give n_change_points or change_points, not both")
-        cuts = sorted(count(c, "change_points", 1) for c in np.ravel(change_points).tolist())
+        cuts = sorted(count(c, "change_points", least=1) for c in np.ravel(change_points).tolist())
         if len(set(cuts)) < len(cuts) or any(c >= n for c in cuts):
             raise ValueError(f"change_points must be distinct and below n={n}, got {cuts}")
     clean = rng.normal(size=(len(cuts) + 1, p)).repeat(np.diff([0, *cuts, n]), axis=0)

@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._edges import has_float64
-from ._problem import Strength, Weights, make_options, make_problem, named_weights, strength_tensor
+from ._core.edges import has_float64
+from ._core.problem import Strength, Weights, make_options, make_problem, named_weights
+from ._utils.checks import strength_tensor
 from .functional._measures import largest_strength
 
 __all__ = ["GroupFusedLasso"]
@@ -44,7 +45,9 @@ class GroupFusedLasso(nn.Module):
             raise ValueError(f"dim must be -2 for (..., n, p) or -1 for (..., p, n), got {dim!r}")
         if isinstance(lam, nn.Parameter) and not learnable:
             raise TypeError("lam is a Parameter: pass learnable=True, or give it to forward")
-        self.learnable, self.relative, self.dim = learnable, relative, dim
+        self.learnable = learnable
+        self.relative = relative
+        self.dim = dim
         self._initial_lam = strength_tensor(lam, "lam").detach().clone()
         stored = self._stored_form(lam)
         if not isinstance(lam, Tensor):
@@ -74,7 +77,8 @@ class GroupFusedLasso(nn.Module):
     @lam.setter
     def lam(self, value: Strength) -> None:
         with torch.no_grad():
-            held, new = self.log_lam if self.learnable else self.fixed_lam, self._stored_form(value)
+            held = self.log_lam if self.learnable else self.fixed_lam
+            new = self._stored_form(value)
             if new.numel() != 1 and new.shape != held.shape:
                 raise ValueError(
                     f"lam must keep its shape {tuple(held.shape)}, got {tuple(new.shape)}"
@@ -90,7 +94,9 @@ class GroupFusedLasso(nn.Module):
         value = value.clone() if value.is_floating_point() else value.to(torch.get_default_dtype())
         if self.learnable and value.is_cpu and not value.log().isfinite().all():
             raise ValueError(f"a learnable lam must be positive and finite, got {lam}")
-        return value.log() if self.learnable else value
+        if self.learnable:
+            return value.log()
+        return value
 
     def forward(
         self,
@@ -101,13 +107,17 @@ class GroupFusedLasso(nn.Module):
         weights: Weights | None = None,
     ) -> Tensor:
         """Apply the prox. `lam` and `weights` replace the layer's own for this call."""
-        problem = make_problem(y, self.weights if weights is None else weights, self.dim, lengths)
-        strength = problem.strength(self.lam if lam is None else lam, "lam")
+        if lam is None:
+            lam = self.lam
+        if weights is None:
+            weights = self.weights
+        problem = make_problem(y, weights=weights, dim=self.dim, lengths=lengths)
+        strength = problem.strength(lam, "lam")
         if self.relative:
             largest = largest_strength(problem)
             scalable = (largest > 0) & (strength >= 0) & strength.isfinite()
             strength = strength * torch.where(scalable, largest.clamp_max(1e300), 1.0)
-        return problem.layout.signal(problem.solve(strength, make_options(), keep_state=False)[0])
+        return problem.layout.signal(problem.solve(strength, make_options(), keep_state=False).u)
 
     def extra_repr(self) -> str:
         lam = self.lam
@@ -130,4 +140,6 @@ class GroupFusedLasso(nn.Module):
 
 
 def _describe(value: Weights) -> str:
-    return repr(value) if isinstance(value, str) else f"<tensor of shape {tuple(value.shape)}>"
+    if isinstance(value, str):
+        return repr(value)
+    return f"<tensor of shape {tuple(value.shape)}>"

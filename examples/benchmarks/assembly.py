@@ -27,12 +27,14 @@ def main() -> None:
         from common import print_header, print_row
 
         import torchgfl
-        from torchgfl._cpu import blocks, chain, solver, working_set
+        from torchgfl._backends.cpu import blocks, chain, newton, solver, working_set
 
         torchgfl.prox(torch.randn(9, 2), 1.0)
     print_header("step", *KINDS, "widest register")
     for name in STEPS:
-        step = next(vars(m)[name] for m in (blocks, chain, working_set, solver) if name in vars(m))
+        step = next(
+            vars(m)[name] for m in (blocks, chain, newton, working_set, solver) if name in vars(m)
+        )
         code = "\n".join(step.inspect_asm().values())
         counts = (len(re.findall(pattern, code)) for pattern in KINDS.values())
         print_row(f"`{name}`", *counts, max(re.findall(r"%([xyz]mm)\d", code)))

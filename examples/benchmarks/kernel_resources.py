@@ -11,17 +11,18 @@ from common import print_header, print_row
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from torchgfl import _triton
+from torchgfl._backends.triton import launch
 
-KERNELS = {"solve": _triton.solve_kernel, "product": _triton.product_kernel}
+KERNELS = {"solve": launch.solve_kernel, "product": launch.product_kernel}
 SIGNALS = {"y", "u", "g", "x"}
 POINTERS = {"lengths": "*i64", "failures": "*i32"}
 
 
 def build(kernel: Any, dtype: str, p: int, capability: int) -> bytes:
     """The cubin, with the argument types that a launch gives."""
-    constants = _triton.tiling(p)
-    options = {"num_warps": constants.pop("num_warps"), **_triton.OPTIONS}
+    tiles = launch.tiling(p)
+    constants = {"LANES": tiles.lanes, "TILE": tiles.rows}
+    options = {"num_warps": tiles.warps, **launch.OPTIONS}
     signature = {
         param.name: "constexpr"
         if param.is_constexpr

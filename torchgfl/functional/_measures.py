@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .. import _ops
-from .._edges import (
+from .._core import operators
+from .._core.edges import (
     differences,
     edge_weights,
     finite_part,
@@ -15,18 +15,22 @@ from .._edges import (
     segment_sums,
     without_padding,
 )
-from .._problem import Problem, Weights, count, make_problem
+from .._core.problem import Problem, Weights, make_problem
+from .._utils.checks import count
 
 
 def position_weights(
     n: int, *, dtype: torch.dtype | None = None, device: torch.device | str | None = None
 ) -> Tensor:
     """The n - 1 default weights, `w_i = sqrt(i (n - i) / n)`: the paper's `1 / d_i`."""
-    n = n if isinstance(n, torch.SymInt) else count(n, "n", 0)
+    if not isinstance(n, torch.SymInt):
+        n = count(n, "n", least=0)
     dtype = dtype or torch.get_default_dtype()
     if not dtype.is_floating_point:
         raise TypeError(f"dtype must be a floating-point type, got {dtype}")
-    weights = edge_weights(torch.empty((1, n), device="cpu"), None, True, None)[0]
+    weights = edge_weights(
+        torch.empty((1, n), device="cpu"), weights=None, by_position=True, lengths=None
+    )[0]
     return weights.to(dtype).to(torch.empty(0, device=device).device)
 
 
@@ -37,7 +41,7 @@ def total_variation(
 
     An infinite weight counts only where there is a jump. Where there is none, the gradient is 0.
     """
-    problem = make_problem(u, weights, dim, lengths, name="u")
+    problem = make_problem(u, weights=weights, dim=dim, lengths=lengths, name="u")
     return problem.layout.per_item(variation_of(problem), problem.layout.dtype)
 
 
@@ -65,8 +69,11 @@ def lambda_max(
 
     It is differentiable, and the arguments are as in `prox`.
     """
-    problem = make_problem(y, weights, dim, lengths, sample_weights)
-    largest, dtype = largest_strength(problem), problem.layout.dtype
+    problem = make_problem(
+        y, weights=weights, dim=dim, lengths=lengths, sample_weights=sample_weights
+    )
+    largest = largest_strength(problem)
+    dtype = problem.layout.dtype
     if dtype != torch.float64:  # round up, so that prox at this strength is flat
         info = torch.finfo(dtype)
         largest = largest + (largest + info.tiny) * (largest > 0) * (info.eps / 2)
@@ -77,8 +84,10 @@ def largest_strength(problem: Problem) -> Tensor:
     """(batch,) float64: `lambda_max`."""
     if problem.y.is_cpu and problem.weights is None and problem.masses is None:
         return _strength_at_the_peak(problem)
-    y, lengths = without_padding(problem.y, problem.lengths).double(), problem.lengths
-    flags, n = _flags(problem, y), y.shape[1]
+    y = without_padding(problem.y, problem.lengths).double()
+    lengths = problem.lengths
+    flags = _flags(problem, y)
+    n = y.shape[1]
     if n < 2 or y.shape[2] == 0:
         return y.sum((1, 2)) * 0 * flags
     unit = magnitudes(y)
@@ -101,20 +110,24 @@ def largest_strength(problem: Problem) -> Tensor:
 
 def _strength_at_the_peak(problem: Problem) -> Tensor:
     """A kernel finds the edge and its V. Derivatives go through V's linear formula."""
-    y, lengths, size = problem.y, problem.lengths, problem.y.shape[1]
+    y = problem.y
+    lengths = problem.lengths
+    size = problem.y.shape[1]
     flags = problem.validity(size, torch.float64)
-    peaks = _ops.peaks(y.detach(), lengths, problem.by_position)
-    t, V = peaks[:, :1], peaks[:, None, 1:]
-    n = (
-        torch.full_like(t, size).clamp_min(1)
-        if lengths is None
-        else lengths[:, None].double().clamp_min(1)
-    )
+    request = operators.PeakRequest(y=y.detach(), lengths=lengths, by_position=problem.by_position)
+    peaks = operators.peaks(*request)
+    t = peaks[:, :1]
+    V = peaks[:, None, 1:]
+    if lengths is None:
+        n = torch.full_like(t, size).clamp_min(1)
+    else:
+        n = lengths[:, None].double().clamp_min(1)
     shares = (t / n - (torch.arange(size, device=y.device) < t).double()) / n
     with torch.autocast("cpu", enabled=False):
         linear = shares.to(y.dtype)[:, None] @ without_padding(y, lengths)
     V = V + (linear - linear.detach())
-    unit, w = magnitudes(V), _positive(t * (n - t) / n).sqrt() if problem.by_position else 1.0
+    unit = magnitudes(V)
+    w = _positive(t * (n - t) / n).sqrt() if problem.by_position else 1.0
     return (norms(V / unit) * (n / w) * unit[:, 0])[:, 0] * flags
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._edges import (
+from .._core.edges import (
     has_float64,
     rows_inside,
     segment_index,
@@ -11,7 +11,7 @@ from .._edges import (
     segment_sums,
     without_padding,
 )
-from .._problem import flatten_jumps, make_problem
+from .._core.problem import flatten_jumps, make_problem
 
 
 def pool(
@@ -31,8 +31,9 @@ def pool(
         Where that number cannot be read (under `vmap`, or on the meta device), s is n.
     """
     problem = make_problem(x, dim=dim, lengths=lengths, name="x", stay_on_device=True)
-    x, n = problem.y, problem.y.shape[1]
-    jumps = flatten_jumps(jumps, problem, torch.sym_max(n - 1, 0))
+    x = problem.y
+    n = problem.y.shape[1]
+    jumps = flatten_jumps(jumps, problem, edges=torch.sym_max(n - 1, 0))
     index = _index(jumps, problem.lengths, n)
     size = _most_segments(index, n)
     index = torch.where(index < 0, size, index)  # padding goes to a spare row
@@ -50,8 +51,10 @@ def unpool(means: Tensor, jumps: Tensor, *, dim: int = -2, lengths: Tensor | Non
     is the least-squares fit with those change-points, which undoes the shrinkage of `prox`.
     """
     problem = make_problem(means, dim=dim, lengths=lengths, name="means", stay_on_device=True)
-    jumps = flatten_jumps(jumps, problem, None)
-    means, size, n = problem.y, problem.y.shape[1], jumps.shape[1] + 1
+    jumps = flatten_jumps(jumps, problem)
+    means = problem.y
+    size = problem.y.shape[1]
+    n = jumps.shape[1] + 1
     readable = means.is_cpu and _is_readable(jumps) and not torch.compiler.is_compiling()
     if readable and size == 0 and n == 1 and problem.lengths is None:
         return problem.layout.signal(means.clone())  # the jumps of n = 0 look like those of n = 1
@@ -67,7 +70,9 @@ def unpool(means: Tensor, jumps: Tensor, *, dim: int = -2, lengths: Tensor | Non
 def _index(jumps: Tensor, lengths: Tensor | None, n: int) -> Tensor:
     """(batch, n): the segment of each row, or -1 in the padding."""
     index = segment_index(jumps, n)
-    return index if lengths is None else torch.where(rows_inside(lengths, n), index, -1)
+    if lengths is None:
+        return index
+    return torch.where(rows_inside(lengths, n), index, -1)
 
 
 def _is_readable(x: Tensor) -> bool:

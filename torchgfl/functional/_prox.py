@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree
 
-from .._problem import DEFAULT_TOL, Problem, Strength, Weights, make_options, make_problem
-from .._status import CONVERGED
+from .._backends.constants import DEFAULT_TOL
+from .._backends.status import CONVERGED, GAP, KKT_ERROR, ROUNDS, STATUS
+from .._core.problem import Problem, Strength, Weights, make_options, make_problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,9 +98,11 @@ def prox(
     Returns:
         u, with the shape, type and device of `y`.
     """
-    problem = make_problem(y, weights, dim, lengths, sample_weights)
-    options = make_options(tol, max_iter, method, backend)
-    u = problem.solve(problem.strength(lam, "lam"), options, keep_state=False)[0]
+    problem = make_problem(
+        y, weights=weights, dim=dim, lengths=lengths, sample_weights=sample_weights
+    )
+    options = make_options(tol=tol, max_iter=max_iter, method=method, backend=backend)
+    u = problem.solve(problem.strength(lam, "lam"), options, keep_state=False).u
     return problem.layout.signal(u)
 
 
@@ -123,19 +126,22 @@ def solve(
     time taken and not the answer, and no gradient flows into it. `method="bcd"` ignores it,
     and so does the direct solver for p = 1.
     """
-    problem = make_problem(y, weights, dim, lengths, sample_weights)
-    options = make_options(tol, max_iter, method, backend)
+    problem = make_problem(
+        y, weights=weights, dim=dim, lengths=lengths, sample_weights=sample_weights
+    )
+    options = make_options(tol=tol, max_iter=max_iter, method=method, backend=backend)
     warm = None if warm_start is None else _state_of(warm_start, problem)
-    u, state, report = problem.solve(problem.strength(lam, "lam"), options, warm)
-    layout, real = problem.layout, problem.y.dtype
-    error, gap, iterations, status, _ = report.unbind(1)
+    u, state, report = problem.solve(problem.strength(lam, "lam"), options, warm=warm)
+    layout = problem.layout
+    real = problem.y.dtype
+    columns = report.unbind(1)
     return Solution(
         u=layout.signal(u),
         jumps=layout.per_item(state[:, 1:] > 0),
-        converged=layout.per_item(status == CONVERGED),
-        kkt_error=layout.per_item(error, real),
-        duality_gap=layout.per_item(gap, real),
-        iterations=layout.per_item(iterations, torch.int64),
+        converged=layout.per_item(columns[STATUS] == CONVERGED),
+        kkt_error=layout.per_item(columns[KKT_ERROR], real),
+        duality_gap=layout.per_item(columns[GAP], real),
+        iterations=layout.per_item(columns[ROUNDS], torch.int64),
         _state=state.reshape((*layout.batch_shape, state.shape[1])),
     )
 
@@ -159,18 +165,21 @@ def project(
     a number or a tensor that broadcasts to the batch shape, and the rest is as in `prox`. The
     result is differentiable in `y`, `radius`, `weights` and `sample_weights`.
     """
-    problem = make_problem(y, weights, dim, lengths, sample_weights)
-    options = make_options(tol, max_iter, method, backend)
+    problem = make_problem(
+        y, weights=weights, dim=dim, lengths=lengths, sample_weights=sample_weights
+    )
+    options = make_options(tol=tol, max_iter=max_iter, method=method, backend=backend)
     radii = problem.strength(radius, "radius")
     return problem.layout.signal(
-        problem.solve(radii, options, constrained=True, keep_state=False)[0]
+        problem.solve(radii, options, constrained=True, keep_state=False).u
     )
 
 
 def _state_of(warm_start: Solution, problem: Problem) -> Tensor:
     if not isinstance(warm_start, Solution):
         raise TypeError(f"warm_start must be a Solution, got {type(warm_start).__name__}")
-    got, wanted = tuple(warm_start._state.shape), (*problem.layout.batch_shape, problem.y.shape[1])
+    got = tuple(warm_start._state.shape)
+    wanted = (*problem.layout.batch_shape, problem.y.shape[1])
     if got != wanted:
         raise ValueError(f"warm_start must have the batch shape and n of y, {wanted}, got {got}")
     return warm_start._state.reshape(problem.y.shape[:2]).to(problem.y.device, torch.float64)

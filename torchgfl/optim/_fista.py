@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._implicit import attach, per_item, pullback, solve_adjoint
-from .._problem import count, tolerance
-from .._progress import progress_bar
-from .._status import ConvergenceWarning
+from .._core.implicit import attach, per_item, pullback, solve_adjoint
+from .._utils.checks import count, tolerance
+from .._utils.errors import ConvergenceWarning
+from .._utils.progress import progress_bar
 from ..penalties._base import Penalty, require_penalty
 from ._step import Evaluate, Point, State, Vector, add_scaled, as_strength, is_finite, searched_step
 
@@ -70,7 +70,7 @@ def fista(
         progress: Show a progress bar.
     """
     x0, params = _check_arguments(loss, x0, penalty, step, params)
-    max_iter = count(max_iter, "max_iter", 1)
+    max_iter = count(max_iter, "max_iter", least=1)
     differentiate = torch.is_grad_enabled() and (
         penalty._needs_gradients() or any(param.requires_grad for param in params)
     )
@@ -90,22 +90,26 @@ def fista(
         reports = (converged, iterations, state.error.astype(np.float32))
         return FistaResult(x, value + amount, *(torch.tensor(a, device=x.device) for a in reports))
 
-    with torch.inference_mode(False), torch.no_grad(), progress_bar(progress, "fista") as bar:
+    with torch.inference_mode(False), torch.no_grad(), progress_bar("fista", show=progress) as bar:
         point = evaluate([x0.detach().clone(memory_format=torch.contiguous_format)])
         shape = point.value.shape
         state = State([penalty], [{}], point.x, np.zeros(shape), error=np.ones(shape))
         state.step = None if step is None else np.full(shape, float(step))
         _check_start(point, state)
-        converged, stuck = np.zeros(shape, bool), np.zeros(shape, bool)
-        iterations, stopped = np.zeros(shape, np.int64), False
+        converged = np.zeros(shape, bool)
+        stuck = np.zeros(shape, bool)
+        iterations = np.zeros(shape, np.int64)
+        stopped = False
         for _ in range(max_iter):
             active = ~converged & ~stuck
             if stopped or not active.any():
                 break
             point, failed = searched_step(evaluate, point.x, point, state, active)
-            stuck, iterations = stuck | failed, iterations + active
+            stuck = stuck | failed
+            iterations = iterations + active
             done, stalled = _verdict(evaluate, point, state, tol, active & ~stuck, iterations)
-            converged, stuck = converged | done, stuck | stalled
+            converged = converged | done
+            stuck = stuck | stalled
             if progress:
                 bar.set_postfix_str(f"error {state.error.max():.1e}", refresh=False)
                 bar.update()
@@ -123,9 +127,13 @@ def fista(
 
 
 def _verdict(
-    evaluate: Evaluate, point: Point, state: State, tol: float, active: np.ndarray,
+    evaluate: Evaluate,
+    point: Point,
+    state: State,
+    tol: float,
+    active: np.ndarray,
     iterations: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+) -> tuple[np.ndarray, np.ndarray]:
     """Which problems have converged, and which have stalled short of that in this precision."""
     small = (state.error <= tol) & (state.accuracy <= max(tol, 1e-12))
     done = active & small & (state.noise <= np.where(state.trusts_its_step(), 0.01, tol))
@@ -135,7 +143,9 @@ def _verdict(
     unsure = waiting & (small | (iterations % _PROBE_EVERY == 0))
     if not unsure.any():
         return done, unsure
-    x, gradient, batch_ndim = point.x[0], point.gradient[0], active.ndim
+    x = point.x[0]
+    gradient = point.gradient[0]
+    batch_ndim = active.ndim
     size = np.maximum(state.norm([x]), np.sqrt(np.finfo(float).eps) * state.start_norm)
     size = size * math.sqrt(torch.finfo(x.dtype).eps / max(math.prod(x.shape[batch_ndim:]), 1))
     pattern = torch.arange(x.numel(), device=x.device).mul(2.4).sin().view(x.shape).to(x.dtype)
@@ -226,7 +236,8 @@ def _with_gradients(loss: Loss, x: Tensor, penalty: Penalty, state: State) -> Te
     pull = per_item(torch.from_numpy(state.step), x) * _value_and_gradient(loss, leaf, True)[1]
     v = leaf - pull
     again = penalty._prox(v, as_strength(state.step, x), state.memories[0], 1e-11)
-    J, hessian = pullback(again, v), pullback(pull, leaf)
+    J = pullback(again, v)
+    hessian = pullback(pull, leaf)
     batch_ndim = state.step.ndim
 
     def adjoint(g: Tensor) -> list[Tensor]:

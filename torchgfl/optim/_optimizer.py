@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from torch.utils._pytree import tree_map_only
 
-from .._edges import has_float64
-from .._status import ConvergenceWarning
+from .._core.edges import has_float64
+from .._utils.errors import ConvergenceWarning
 from ..penalties._base import Penalty, require_penalty
 from ._step import Point, State, Vector, extrapolate, fixed_step, minus, searched_step
 
@@ -37,15 +37,20 @@ class FISTA(torch.optim.Optimizer):
     """
 
     def __init__(
-        self, params: ParamsT, lr: float | None = None, *, penalty: Penalty | None = None,
+        self,
+        params: ParamsT,
+        lr: float | None = None,
+        *,
+        penalty: Penalty | None = None,
         momentum: bool = True,
-    ) -> None:  # fmt: skip
+    ) -> None:
         super().__init__(params, {"lr": lr, "penalty": penalty, "momentum": momentum})
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group of parameters."""
         options = {**self.defaults, **param_group}
-        lr, penalty = options["lr"], options["penalty"]
+        lr = options["lr"]
+        penalty = options["penalty"]
         if lr is not None and not 0 <= lr < math.inf:
             raise ValueError(f"lr must be None, or finite and >= 0, got {lr}")
         if penalty is not None:
@@ -77,7 +82,8 @@ class FISTA(torch.optim.Optimizer):
         ]
         if not pairs:
             return None
-        params, losses = [param for param, _ in pairs], []
+        params = [param for param, _ in pairs]
+        losses = []
         x = [param.detach().clone() for param in params]
         state = self._load(pairs, x)
 
@@ -116,7 +122,9 @@ class FISTA(torch.optim.Optimizer):
             for param, value in zip(params, new, strict=True):
                 param.copy_(value)
         self._store(params, state)
-        return losses[0] if losses else None
+        if losses:
+            return losses[0]
+        return None
 
     def _gradient_ahead(self, params: list[Tensor], state: State) -> Vector:
         """Without a closure, momentum goes to the gradient, which is exact for least squares."""

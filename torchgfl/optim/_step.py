@@ -12,14 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._edges import has_float64
-from .._implicit import item_dot, per_item
-from .._problem import Strength
+from .._core.edges import has_float64
+from .._core.implicit import item_dot, per_item
+from .._core.problem import Strength
 from ..penalties._base import FULL_ACCURACY, Memory, Penalty
 
 Vector = list[Tensor]
 
-_MAX_TRIALS, _BLIND_STEPS = 120, 10
+_MAX_TRIALS = 120
+_BLIND_STEPS = 10
 
 
 class Point(NamedTuple):
@@ -101,7 +102,9 @@ def add_scaled(a: Vector, factor: np.ndarray, b: Vector) -> Vector:
 def choose(mask: np.ndarray, a: Point, b: Point) -> Point:
     """Take a's items where the mask holds, and b's elsewhere."""
     if mask.all() or not mask.any():
-        return a if mask.all() else b
+        if mask.all():
+            return a
+        return b
 
     def mix(first: Vector, second: Vector) -> Vector:
         flags = torch.from_numpy(mask)
@@ -115,7 +118,9 @@ def as_strength(step: np.ndarray, like: Tensor) -> Strength:
     if step.ndim == 0:
         return float(step)
     steps = torch.from_numpy(step).reshape(*step.shape, *(1,) * (like.ndim - 2 - step.ndim))
-    return steps.float() if not has_float64(like.device) else steps
+    if not has_float64(like.device):
+        return steps.float()
+    return steps
 
 
 def is_finite(point: Point, state: State) -> np.ndarray:
@@ -146,14 +151,17 @@ def searched_step(
     step = _first_step(y, state) if state.step is None else state.step
     state.accuracy = float(_clip(0.1 * state.error.min(), 1e-12, 1e-3))
     eps = max(torch.finfo(u.dtype).eps for u in x)
-    y_norm, gradient_norm = state.norm(y.x), state.norm(y.gradient)
+    y_norm = state.norm(y.x)
+    gradient_norm = state.norm(y.gradient)
     failed = active & ~(np.isfinite(y.value) & np.isfinite(gradient_norm))
 
     for trial in range(_MAX_TRIALS):
         v = add_scaled(y.x, -step, y.gradient)
         new = evaluate(state.prox(v, [as_strength(step, u) for u in v]))
-        move, change = minus(new.x, y.x), minus(new.gradient, y.gradient)
-        square, bend = state.dot(move, move), state.dot(change, move)
+        move = minus(new.x, y.x)
+        change = minus(new.gradient, y.gradient)
+        square = state.dot(move, move)
+        bend = state.dot(change, move)
         # For a convex loss, curvature below 1 / step along the move ensures descent, and gradients
         # show it long after values have run out of digits. Values guard the other losses.
         rounding = 4 * eps * (gradient_norm + y_norm / step) * np.sqrt(square)
@@ -174,10 +182,8 @@ def searched_step(
     failed |= pending
     moved = active & ~failed
     error, noise = _measure_error(new, add_scaled(change, -1 / step, move), step, eps, state)
-    state.error, state.noise = (
-        np.where(moved, error, state.error),
-        np.where(moved, noise, state.noise),
-    )
+    state.error = np.where(moved, error, state.error)
+    state.noise = np.where(moved, noise, state.noise)
     state.blind = np.where(ratio > 0.02, _BLIND_STEPS, state.blind + moved)
     growth = np.where(error > 0, _clip(np.sqrt(0.1 / np.abs(ratio)), 1.05, 100), 1)
     growth = np.where(state.trusts_its_step() | (square > 0) & (error > 0), growth, 100)
@@ -203,16 +209,16 @@ def _look_ahead(
     if here is not None and not state.age.any():
         return here, False
     if here is not None and state.quadratic is not None:
-        (stride, change, slope, bend), beta = state.quadratic, state.momentum()
-        gradient, value = (
-            add_scaled(here.gradient, beta, change),
-            here.value + beta * (slope + beta * bend / 2),
-        )
+        stride, change, slope, bend = state.quadratic
+        beta = state.momentum()
+        gradient = add_scaled(here.gradient, beta, change)
+        value = here.value + beta * (slope + beta * bend / 2)
         return Point(add_scaled(x, beta, stride), value, gradient), True
     y = evaluate(extrapolate(x, state))
     outside = ~is_finite(y, state) & (state.age > 0)  # momentum can leave the domain of the loss
     if outside.any():
-        y, state.age = choose(outside, here or evaluate(x), y), np.where(outside, 0, state.age)
+        y = choose(outside, here or evaluate(x), y)
+        state.age = np.where(outside, 0, state.age)
     return y, False
 
 
@@ -222,7 +228,8 @@ def _clip(x: np.ndarray, low: float, high: float) -> np.ndarray:
 
 def _first_step(point: Point, state: State) -> np.ndarray:
     """A guess in the problem's own units, which backtracking and growth then correct."""
-    gradient_norm, state.start_norm = state.norm(point.gradient), state.norm(point.x)
+    gradient_norm = state.norm(point.gradient)
+    state.start_norm = state.norm(point.x)
     step = np.maximum(np.abs(point.value) / gradient_norm, 0.1 * state.start_norm) / gradient_norm
     step = np.where(step > 0, step, 1 / gradient_norm)
     return np.where((step > 0) & (step < np.inf), step, 1.0)

@@ -9,10 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._edges import has_float64
-from .._implicit import attach, item_dot, per_item, pullback, solve_adjoint
-from .._problem import Strength, strength_tensor
-from .._status import ConvergenceWarning
+from .._core.edges import has_float64
+from .._core.implicit import attach, item_dot, per_item, pullback, solve_adjoint
+from .._core.problem import Strength
+from .._utils.checks import strength_tensor
+from .._utils.errors import ConvergenceWarning
 
 Memory = dict[str, Any]  # tensors and further Memory: what one prox leaves for the next
 
@@ -59,7 +60,9 @@ class Penalty(ABC):
         return Sum(self._terms() + other._terms())
 
     def __radd__(self, other: int) -> "Penalty":
-        return self if other == 0 else NotImplemented  # for sum()
+        if other == 0:  # for sum()
+            return self
+        return NotImplemented
 
     def __repr__(self) -> str:
         shown = (
@@ -120,16 +123,19 @@ class Sum(Penalty):
         self, y: Tensor, step: Strength, memory: Memory, accuracy: float
     ) -> tuple[Tensor, Tensor]:
         """Return the prox and the duals, which are stacked on a new first axis."""
-        (first, *others), s = self.terms, len(self.terms) - 1
+        first, *others = self.terms
+        s = len(self.terms) - 1
         inner = max(0.01 * accuracy, 1e-13)
         x = first._prox(y, step, memory["0"], inner) if "duals" not in memory else y  # checks y
-        batch_ndim, eps = max(y.ndim - 2, 0), torch.finfo(y.dtype).eps
+        batch_ndim = max(y.ndim - 2, 0)
+        eps = torch.finfo(y.dtype).eps
         unit = per_item(
             torch.as_tensor(step, dtype=y.dtype, device=y.device),
             y[..., :0, :0] if y.ndim > 1 else y,
         )
         duals = memory["duals"] * unit if "duals" in memory else x.new_zeros((s, *x.shape))
-        ahead, age = duals, y.new_zeros(y.shape[:batch_ndim])
+        ahead = duals
+        age = y.new_zeros(y.shape[:batch_ndim])
         rounding = (64 * eps) ** 2 * item_dot(y, y, batch_ndim).nan_to_num()
 
         def dot(a: Tensor, b: Tensor) -> Tensor:
@@ -142,7 +148,8 @@ class Sum(Penalty):
                 for i, term in enumerate(others)
             ]
             gaps = x - torch.stack(copies)
-            before, duals = duals, ahead + gaps / s
+            before = duals
+            duals = ahead + gaps / s
             moved = (y - x).nan_to_num()
             if not (
                 dot(gaps, gaps) > accuracy**2 * item_dot(moved, moved, batch_ndim) + rounding
@@ -171,7 +178,8 @@ class Sum(Penalty):
     def _with_gradients(
         self, y: Tensor, step: Strength, memory: Memory, u: Tensor, duals: Tensor
     ) -> Tensor:
-        s, batch_ndim = len(duals), max(y.ndim - 2, 0)
+        s = len(duals)
+        batch_ndim = max(y.ndim - 2, 0)
         sources = [
             (y - duals.sum(0)).requires_grad_(),
             *((u + s * q).requires_grad_() for q in duals),

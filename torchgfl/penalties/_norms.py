@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._edges import magnitudes, norms
-from .._problem import Strength, make_problem, strength_tensor
+from .._core.edges import magnitudes, norms
+from .._core.problem import Strength, make_problem
+from .._utils.checks import strength_tensor
 from ._base import Memory, Penalty
 from ._variation import scaled_strength, times
 
@@ -18,7 +19,8 @@ class _GroupNorm(Penalty):
 
     def __init__(self, lam: Strength, *, dim: int = -2) -> None:
         strength_tensor(lam, "lam")
-        self.lam, self.dim = lam, dim
+        self.lam = lam
+        self.dim = dim
 
     def _norms(self, x: Tensor) -> Tensor:
         x = x.double()
@@ -36,10 +38,8 @@ class _GroupNorm(Penalty):
         problem = make_problem(x, dim=self.dim, name="x")
         if isinstance(self.lam, Tensor):
             strength_tensor(self.lam, "lam")  # an optimiser may have moved it
-        threshold, sizes = (
-            scaled_strength(problem, self.lam, step)[:, None, None],
-            self._norms(problem.y),
-        )
+        threshold = scaled_strength(problem, self.lam, step)[:, None, None]
+        sizes = self._norms(problem.y)
         kept = (sizes > threshold) | (threshold == 0)
         share = 1 - torch.where(kept, threshold, 1.0) / torch.where(kept & (sizes > 0), sizes, 1.0)
         return problem.layout.signal(problem.y * share)

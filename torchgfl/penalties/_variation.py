@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._problem import (
+from .._core.problem import (
     Options,
     Problem,
     Strength,
@@ -14,8 +14,8 @@ from .._problem import (
     make_options,
     make_problem,
     named_weights,
-    strength_tensor,
 )
+from .._utils.checks import strength_tensor
 from ..functional._measures import variation_of
 from ._base import Memory, Penalty
 
@@ -23,10 +23,11 @@ from ._base import Memory, Penalty
 class _Variation(Penalty):
     def __init__(self, weights: Weights, dim: int, lengths: Tensor | None) -> None:
         self.weights = named_weights(weights) if isinstance(weights, str) else weights
-        self.dim, self.lengths = dim, lengths
+        self.dim = dim
+        self.lengths = lengths
 
     def _problem(self, x: Tensor) -> Problem:
-        return make_problem(x, self.weights, self.dim, self.lengths, name="x")
+        return make_problem(x, weights=self.weights, dim=self.dim, lengths=self.lengths, name="x")
 
 
 def _options(accuracy: float) -> Options:
@@ -37,7 +38,7 @@ def _solve(
     problem: Problem, strength: Tensor, memory: Memory, accuracy: float, constrained: bool = False
 ) -> Tensor:
     u, memory["state"], _ = problem.solve(
-        strength, _options(accuracy), memory.get("state"), constrained=constrained
+        strength, _options(accuracy), warm=memory.get("state"), constrained=constrained
     )
     return u
 
@@ -61,9 +62,13 @@ class GroupTV(_Variation):
     _rank = 1
 
     def __init__(
-        self, lam: Strength, *, weights: Weights = "position", dim: int = -2,
+        self,
+        lam: Strength,
+        *,
+        weights: Weights = "position",
+        dim: int = -2,
         lengths: Tensor | None = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         strength_tensor(lam, "lam")
         self.lam = lam
         super().__init__(weights, dim, lengths)
@@ -120,9 +125,13 @@ class GroupTVBall(_Variation):
     _rank = 0
 
     def __init__(
-        self, radius: Strength, *, weights: Weights = "position", dim: int = -2,
+        self,
+        radius: Strength,
+        *,
+        weights: Weights = "position",
+        dim: int = -2,
         lengths: Tensor | None = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         strength_tensor(radius, "radius")
         self.radius = radius
         super().__init__(weights, dim, lengths)

@@ -16,7 +16,8 @@ from ._noise import Noise, fit_noise, price_of_a_change
 from ._partition import Sums
 from ._run import Rule, Run
 
-_ROUNDS, _SPARE = 20, 150
+_ROUNDS = 20
+_SPARE = 150
 # The noise is fitted to a finer segmentation than is reported, or missed steps would inflate it.
 _FINER = 0.7
 # A line explains 3/4 of a step, so at this share of the price it displaces no step worth keeping.
@@ -52,7 +53,8 @@ def _describe(run: Run, rule: Rule, sums: Sums, bounds: np.ndarray) -> _Account:
     noise = fit_noise(run.y, run.w, run.rows.astype(float), bounds, sloped, not rule.standardize)
     # Sums for slopes keep fewer digits than those for levels.
     least = np.minimum(100 * run.least_variance, 1) if sloped.any() else run.least_variance
-    variance, surprise = np.maximum(noise.variance, least), np.maximum(noise.surprise, least)
+    variance = np.maximum(noise.variance, least)
+    surprise = np.maximum(noise.surprise, least)
     return _Account(
         bounds, sums, noise._replace(variance=variance, surprise=surprise), sloped.sum()
     )
@@ -64,7 +66,8 @@ def _rare_changes(run: Run, rule: Rule, sums: Sums, tick: Callable[[], object]) 
     It starts from white noise, and so from too many change-points. From too few, true steps would
     pass for noise with a long memory.
     """
-    p, price = run.y.shape[1], price_of_a_change(*run.y.shape)
+    p = run.y.shape[1]
+    price = price_of_a_change(*run.y.shape)
     pool = above_the_noise(run) if rule.method == "exact" else enough_by_lars(run, sums, price)
     pool = _partition.thin(sums, pool, _SPARE, p + (price - p) / 3)
     seen: list[np.ndarray] = []
@@ -84,7 +87,8 @@ def _rare_changes(run: Run, rule: Rule, sums: Sums, tick: Callable[[], object]) 
         seen.append(bounds)
         pool = run.bounds(pool, bounds, _partition.best_cuts(_as_needed(scored, bounds), bounds))
         account = _describe(run, rule, scored, bounds)
-        sums, price = sums._replace(precision=1 / account.noise.variance), account.noise.price
+        sums = sums._replace(precision=1 / account.noise.variance)
+        price = account.noise.price
     # The more segments slope, the less a slope costs, so that drift is not drawn as steps.
     scored, bounds, _ = partition(price, 1 - account.slopes / (len(account.bounds) + 1))
     return account._replace(bounds=bounds, sums=scored)
@@ -92,11 +96,9 @@ def _rare_changes(run: Run, rule: Rule, sums: Sums, tick: Callable[[], object]) 
 
 def _as_needed(sums: Sums, bounds: np.ndarray) -> Sums:
     """Scores with no slopes if no segment has one, which halves the cost of a pass."""
-    return (
-        sums
-        if _partition.score_segments(sums, bounds)[1].any()
-        else sums._replace(slope_price=math.inf)
-    )
+    if _partition.score_segments(sums, bounds)[1].any():
+        return sums
+    return sums._replace(slope_price=math.inf)
 
 
 def _frequent_steps(
@@ -107,7 +109,8 @@ def _frequent_steps(
     None unless most of the steps would pass as rare ones too, and they leave white noise of about
     the size that neighbouring rows suggest.
     """
-    (n, p), k = run.y.shape, len(run.y) // 5
+    n, p = run.y.shape
+    k = len(run.y) // 5
     sums = sums._replace(precision=np.full(p, 2.0))  # so many steps inflate the first estimate
     pool = _partition.thin(sums, np.arange(n + 1), _SPARE, p + (price_of_a_change(5, p) - p) / 2)
     for done in range(_ROUNDS):
@@ -117,17 +120,21 @@ def _frequent_steps(
         account = _describe(run, rule, sums, bounds)
         if done and abs(len(bounds) - 2 - k) <= k // 20:
             break
-        k, pool = len(bounds) - 2, run.bounds(pool, bounds)
+        k = len(bounds) - 2
+        pool = run.bounds(pool, bounds)
         sums = sums._replace(precision=1 / account.noise.surprise)
     gains = _partition.removal_losses(sums, bounds)[1:-1]
     clear = len(gains) and np.median(gains) > account.noise.price
     white = account.noise.memory <= _WHITE and np.median(account.noise.surprise) > 0.2
-    return account if clear and white else None
+    if clear and white:
+        return account
+    return None
 
 
 def _description_length(run: Run, account: _Account) -> float:
     """Minus twice the log-likelihood, plus the price of the change-points and slopes."""
-    (n, p), k = run.y.shape, len(account.bounds) - 2
+    n, p = run.y.shape
+    k = len(account.bounds) - 2
     values = np.broadcast_to(np.count_nonzero(run.w, axis=0), p)
     price = _FINER * (price_of_a_change(n / max(k, 1), p, account.noise.coupling) - p)
     return math.fsum(values * np.log(account.noise.surprise)) + price * (

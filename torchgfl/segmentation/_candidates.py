@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from .._cpu.lars import find_path
-from .._edges import edge_weights
-from .._problem import make_options
+from .._backends.cpu.lars import find_path
+from .._core.edges import edge_weights
+from .._core.problem import make_options
 from . import _noise, _partition
 from ._paths import search_count
 from ._run import Run
@@ -14,7 +14,8 @@ from ._run import Run
 
 def first_on_path(run: Run, method: str, least: int, most: int | None = None) -> np.ndarray:
     """The first change-points on the path of the weighted group fused Lasso."""
-    problem, edges = run.problem("position"), len(run.y) - 1
+    problem = run.problem("position")
+    edges = len(run.y) - 1
     if least >= edges:
         return run.bounds(np.arange(edges + 1))
     if method == "exact":
@@ -28,9 +29,10 @@ def above_the_noise(run: Run) -> np.ndarray:
 
     Its weights are uniform, because a short segment needs the same evidence wherever it is.
     """
-    problem, (n, p) = run.problem("uniform"), run.y.shape
+    problem = run.problem("uniform")
+    n, p = run.y.shape
     lam = problem.strength(math.sqrt(1.5 * _noise.price_of_a_change(n, p)), "lam")
-    state = problem.solve(lam, make_options(tol=0.1))[1]
+    state = problem.solve(lam, make_options(tol=0.1)).state
     return run.bounds(np.flatnonzero(state[0].numpy() > 0))
 
 

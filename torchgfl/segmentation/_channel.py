@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._cpu.jit import entry, inline
+from .._utils.jit import entry, inline
 
 _OUTLIER = 4.0  # standard deviations from the running median
 _LONGEST_BURST = 5
 _CLIFF = 1000.0  # a step of this many standard deviations is a change whatever its size
-_SAMPLE, _BLOCK = 2000, 24  # differences for a channel's scale, and for a local one
+_SAMPLE = 2000  # differences for a channel's scale, and for a local one
+_BLOCK = 24
 
 
 class Channel(NamedTuple):
@@ -28,7 +29,9 @@ def standardise(
     unit = np.abs(values).max(initial=0.0)
     if unit == 0 or len(values) < 2:
         return None
-    values, least, calm = values / unit, 0.0, None
+    values = values / unit
+    least = 0.0
+    calm = None
     slope, rough, scale = _slope_and_scale(values, masses, rows)
     if robust and abs(slope) > scale / 2:  # the search would follow so steep a trend row by row
         values = values - slope * (rows - rows[len(rows) // 2])
@@ -42,7 +45,8 @@ def standardise(
         local = _local_scales(values, masses, 1.8 * rough)
         if local.any():
             scale = max(scale, local.max() / _CLIFF)
-            calm, least = (scale / np.maximum(local, scale)) ** 2, 1.0
+            calm = (scale / np.maximum(local, scale)) ** 2
+            least = 1.0
         values = _without_outliers(
             values, masses if calm is None else masses * calm, scale, least > 0
         )
@@ -67,9 +71,9 @@ def _middle(values: np.ndarray) -> float:
 def _sample(count: int) -> np.ndarray:
     """Indices spread over a range, jittered by the golden ratio to miss any period."""
     i = np.arange(min(count, _SAMPLE))
-    return (
-        i if count <= _SAMPLE else ((i + i * 0.6180339887 % 1) * count / _SAMPLE).astype(np.int64)
-    )
+    if count <= _SAMPLE:
+        return i
+    return ((i + i * 0.6180339887 % 1) * count / _SAMPLE).astype(np.int64)
 
 
 def _slope_and_scale(
@@ -77,7 +81,9 @@ def _slope_and_scale(
 ) -> tuple[float, float, float]:
     """The typical rise a row, and the noise's standard deviation by a median and by a mean."""
     first = _sample(len(values) - 1)
-    rises, runs, slope = values[first + 1] - values[first], 1.0, 0.0
+    rises = values[first + 1] - values[first]
+    runs = 1.0
+    slope = 0.0
     if abs(np.sign(rises).sum()) > max(len(rises) / 4, 3 * math.sqrt(len(rises))):
         runs = rows[first + 1] - rows[first]
         slope = _middle(rises / runs)
@@ -91,10 +97,12 @@ def _slope_and_scale(
 @entry
 def _local_scales(values: np.ndarray, masses: np.ndarray, least: float) -> np.ndarray:
     """The noise's standard deviation in and beside the blocks where it is above `least`, else 0."""
-    n, sizes = len(values), np.empty(_BLOCK)
+    n = len(values)
+    sizes = np.empty(_BLOCK)
     scales = np.zeros(n)
     for block in range(0, n - 1 if n > 2 * _BLOCK else 0, _BLOCK):
-        first, above = min(block, n - 1 - _BLOCK), 0
+        first = min(block, n - 1 - _BLOCK)
+        above = 0
         for j in range(_BLOCK):
             i = first + j
             sizes[j] = (values[i + 1] - values[i]) ** 2 * min(masses[i], masses[i + 1]) / 2
@@ -114,7 +122,8 @@ def _without_outliers(
 
     Single ones always go. Longer bursts go only if singles are so common that chance makes them.
     """
-    n, allowed = len(values), _OUTLIER * scale
+    n = len(values)
+    allowed = _OUTLIER * scale
     cleaned = _despike(values, masses, allowed, 1)
     spikes = np.flatnonzero(cleaned != values)
     sizes = np.abs(values[spikes] - cleaned[spikes]) * np.sqrt(masses[spikes])
@@ -124,15 +133,21 @@ def _without_outliers(
     burst = 1
     while burst < _LONGEST_BURST and n * rate ** (burst + 1) > 0.02:
         burst += 1
-    return cleaned if burst == 1 else _despike(values, masses, allowed, burst)
+    if burst == 1:
+        return cleaned
+    return _despike(values, masses, allowed, burst)
 
 
 @entry
 def _despike(values: np.ndarray, masses: np.ndarray, allowed: float, burst: int) -> np.ndarray:
-    n, width = len(values), 2 * burst + 1
-    cleaned, window = values.copy(), np.empty(width)
+    n = len(values)
+    width = 2 * burst + 1
+    cleaned = values.copy()
+    window = np.empty(width)
     for i in range(n if n > width else 0):
-        first, above, below = min(max(i - burst, 0), n - width), 0, 0
+        first = min(max(i - burst, 0), n - width)
+        above = 0
+        below = 0
         step = abs(values[i] - values[i - 1 if i else 1]) / allowed
         if step * step * masses[i] <= 1.0 and burst == 1:
             continue  # the usual case: a single outlier is far from both of its neighbours
@@ -154,5 +169,6 @@ def _sort(values: np.ndarray) -> None:
     for i in range(1, len(values)):
         value = values[i]
         while i and values[i - 1] > value:
-            values[i], i = values[i - 1], i - 1
+            values[i] = values[i - 1]
+            i = i - 1
         values[i] = value

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._cpu.jit import entry
+from .._utils.jit import entry
 
 _SAMPLE = 2000  # rows are enough for correlations
 
@@ -44,7 +44,8 @@ def fit_noise(
 
     If `pooled`, all channels are given their mean variance.
     """
-    (n, p), every = y.shape, max(len(y) // _SAMPLE, 1)
+    n, p = y.shape
+    every = max(len(y) // _SAMPLE, 1)
     sample = np.zeros((-(-n // every), p))
     squares, freedom, steps, pairs = _residuals(y, w, t, bounds, sloped, sample, every)
     within = squares / np.maximum(freedom, 1)
@@ -57,14 +58,17 @@ def fit_noise(
     if known.any():
         raw = 1 - steps[known] / pairs[known] / (2 * within[known])
         # Short channels borrow strength from each other, as far as they seem alike.
-        error, common = (1 - np.minimum(raw**2, 0.99)) / freedom[known], raw.mean()
+        error = (1 - np.minimum(raw**2, 0.99)) / freedom[known]
+        common = raw.mean()
         real = max(raw.var() - error.mean(), 0.0)
         memory[known] = np.clip(common + (raw - common) * real / (real + error), 0, 1 - 1 / n)
     surprise = variance * (1 - memory**2)
-    variance, coupling = variance * (1 + memory) / (1 - memory), _coupling(sample, memory)
+    variance = variance * (1 + memory) / (1 - memory)
+    coupling = _coupling(sample, memory)
     if pooled and variance.any():  # a loud channel then outweighs the rest, as correlated ones do
         coupling += float(np.square(variance / variance.mean() - 1).sum())
-        variance, surprise = np.full(p, variance.mean()), np.full(p, surprise.mean())
+        variance = np.full(p, variance.mean())
+        surprise = np.full(p, surprise.mean())
     price = price_of_a_change(n, p, coupling, float(np.median(freedom)))
     return Noise(variance, price, float(memory.mean()), surprise, coupling)
 
@@ -81,15 +85,21 @@ def _coupling(residuals: np.ndarray, memory: np.ndarray) -> float:
 
 @entry
 def _residuals(
-    y: np.ndarray, w: np.ndarray, t: np.ndarray, bounds: np.ndarray, sloped: np.ndarray,
-    sample: np.ndarray, every: int,
-) -> np.ndarray:  # fmt: skip
+    y: np.ndarray,
+    w: np.ndarray,
+    t: np.ndarray,
+    bounds: np.ndarray,
+    sloped: np.ndarray,
+    sample: np.ndarray,
+    every: int,
+) -> np.ndarray:
     """Per channel: the squared residuals, their degrees of freedom, their squared steps, and the
     number of those. Every few rows' residuals go into `sample`.
     """
     totals = np.zeros((4, y.shape[1]))
     for j in range(len(sloped)):
-        lo, hi = bounds[j], bounds[j + 1]
+        lo = bounds[j]
+        hi = bounds[j + 1]
         for c in range(y.shape[1]):
             column = min(c, w.shape[1] - 1)
             mass = level = centre = tilt = spread = 0.0
@@ -99,18 +109,23 @@ def _residuals(
                 centre += w[i, column] * t[i]
             if mass == 0.0:
                 continue
-            level, centre = level / mass, centre / mass
+            level = level / mass
+            centre = centre / mass
             for i in range(lo, hi if sloped[j] else lo):
                 tilt += w[i, column] * (t[i] - centre) * (y[i, c] - level)
                 spread += w[i, column] * (t[i] - centre) ** 2
             slope = tilt / spread if spread > 0.0 else 0.0
-            squares, steps, seen, before = 0.0, 0.0, 0, 0.0
+            squares = 0.0
+            steps = 0.0
+            seen = 0
+            before = 0.0
             for i in range(lo, hi):
                 if w[i, column] > 0.0:
                     residual = (y[i, c] - level - slope * (t[i] - centre)) * math.sqrt(w[i, column])
                     squares += residual * residual
                     steps += (residual - before) ** 2 if seen else 0.0
-                    seen, before = seen + 1, residual
+                    seen = seen + 1
+                    before = residual
                     if i % every == 0:
                         sample[i // every, c] = residual
             totals[0, c] += squares

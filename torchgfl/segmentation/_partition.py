@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._cpu.jit import entry, inline, step
+from .._utils.jit import entry, inline, step
 
-_SWEEPS, _BISECTIONS = 20, 24
+_SWEEPS = 20
+_BISECTIONS = 24
 _LARGEST_TABLE = 5e8
 
 
@@ -63,15 +64,16 @@ def _parts(sums: Sums, a: int, b: int) -> tuple[float, float]:
     # Prefix sums of t^2 have no digits left for a line much shorter than the signal.
     sloped = sums.slope_price < math.inf and b - a >= max(4, len(sums.w) >> 12)
     sharing = sums.wy.shape[1] if sums.w.shape[1] == 1 else 1  # channels with the same weights
-    lo, hi = np.uint64(a), np.uint64(b)  # unsigned indices need no test for a negative one
+    lo = np.uint64(a)  # unsigned indices need no test for a negative one
+    hi = np.uint64(b)
     for column in range(sums.w.shape[1]):
-        mass, moment = (
-            sums.w[hi, column] - sums.w[lo, column],
-            sums.wt[hi, column] - sums.wt[lo, column],
-        )
+        mass = sums.w[hi, column] - sums.w[lo, column]
+        moment = sums.wt[hi, column] - sums.wt[lo, column]
         if mass <= 0.0:
             continue
-        centre, levels, slopes = moment / mass, 0.0, 0.0
+        centre = moment / mass
+        levels = 0.0
+        slopes = 0.0
         for c in range(np.uint64(column), np.uint64(column + sharing)):
             total = sums.wy[hi, c] - sums.wy[lo, c]
             levels += total * total * sums.precision[c]
@@ -94,7 +96,8 @@ def _score(sums: Sums, a: int, b: int) -> float:
 @entry
 def score_segments(sums: Sums, bounds: np.ndarray) -> tuple[float, np.ndarray]:
     """The total score, and which segments pay for a slope."""
-    total, sloped = 0.0, np.empty(len(bounds) - 1, np.bool_)
+    total = 0.0
+    sloped = np.empty(len(bounds) - 1, np.bool_)
     for j in range(len(sloped)):
         total += _score(sums, bounds[j], bounds[j + 1])
         sloped[j] = _parts(sums, bounds[j], bounds[j + 1])[1] > sums.slope_price
@@ -108,7 +111,8 @@ def _best_cut(sums: Sums, a: int, b: int, cut: int) -> int:
     for t in range(a + sums.min_length, b - sums.min_length + 1):
         score = _score(sums, a, t) + _score(sums, t, b)
         if score > best:
-            best, cut = score, t
+            best = score
+            cut = t
     return cut
 
 
@@ -121,7 +125,9 @@ def relocate(sums: Sums, bounds: np.ndarray) -> np.ndarray:
             if stale[j]:
                 cut = _best_cut(sums, bounds[j - 1], bounds[j + 1], bounds[j])
                 if cut != bounds[j]:
-                    bounds[j], stale[j - 1], stale[j + 1] = cut, True, True
+                    bounds[j] = cut
+                    stale[j - 1] = True
+                    stale[j + 1] = True
                 stale[j] = False
     return bounds
 
@@ -140,7 +146,9 @@ def removal_losses(sums: Sums, bounds: np.ndarray) -> np.ndarray:
     """What the score would lose without each bound alone. The two ends get inf."""
     losses = np.full(len(bounds), math.inf)
     for j in range(1, len(bounds) - 1):
-        a, t, b = bounds[j - 1], bounds[j], bounds[j + 1]
+        a = bounds[j - 1]
+        t = bounds[j]
+        b = bounds[j + 1]
         losses[j] = _score(sums, a, t) + _score(sums, t, b) - _score(sums, a, b)
     return losses
 
@@ -167,9 +175,13 @@ def best_at_a_price(sums: Sums, candidates: np.ndarray, price: float) -> np.ndar
     That is the best subset of the best size. The pruning is that of PELT (Killick et al. 2012).
     """
     count = len(candidates)
-    best, back = np.full(count, -math.inf), np.zeros(count, np.int64)
-    alive, reached, expiry = np.zeros(count, np.int64), np.empty(count), np.full(count, math.inf)
-    best[0], size = 0.0, 1
+    best = np.full(count, -math.inf)
+    back = np.zeros(count, np.int64)
+    alive = np.zeros(count, np.int64)
+    reached = np.empty(count)
+    expiry = np.full(count, math.inf)
+    best[0] = 0.0
+    size = 1
     margin = sums.slope_price if sums.slope_price < math.inf else 0.0
     for i in range(1, count):
         end = candidates[i]
@@ -177,7 +189,8 @@ def best_at_a_price(sums: Sums, candidates: np.ndarray, price: float) -> np.ndar
             start = candidates[alive[j]]
             reached[j] = best[alive[j]] + _score(sums, start, end)
             if end - start >= sums.min_length and reached[j] - price > best[i]:
-                best[i], back[i] = reached[j] - price, alive[j]
+                best[i] = reached[j] - price
+                back[i] = alive[j]
         kept = 0
         for j in range(size):
             if reached[j] + margin < best[i]:  # beaten by i, as soon as i can start a segment
@@ -187,9 +200,12 @@ def best_at_a_price(sums: Sums, candidates: np.ndarray, price: float) -> np.ndar
                 kept += 1
         alive[kept] = i
         size = kept + 1
-    i, size = count - 1, 0
+    i = count - 1
+    size = 0
     while i > 0:
-        alive[count - 1 - size], i, size = candidates[i], back[i], size + 1
+        alive[count - 1 - size] = candidates[i]
+        i = back[i]
+        size = size + 1
     alive[count - 1 - size] = 0
     return alive[count - 1 - size :]
 
@@ -202,7 +218,8 @@ class Subsets(NamedTuple):
     back: np.ndarray  # [size, candidates skipped so far]: how many were skipped a segment earlier
 
     def bounds(self, size: int) -> np.ndarray:
-        chosen, skipped = [len(self.candidates) - 1], len(self.candidates) - 2 - size
+        chosen = [len(self.candidates) - 1]
+        skipped = len(self.candidates) - 2 - size
         for j in range(size, 0, -1):
             skipped = self.back[j, skipped]
             chosen.append(j + skipped)
@@ -221,14 +238,19 @@ def best_of_size(sums: Sums, candidates: np.ndarray, k: int) -> np.ndarray:
     the price first keeps only the best subsets of the nearest sizes on either side of k.
     """
     if k * (len(candidates) - k) ** 2 > _LARGEST_TABLE:
-        more, fewer, low, high = candidates, candidates[[0, -1]], 0.0, math.inf
+        more = candidates
+        fewer = candidates[[0, -1]]
+        low = 0.0
+        high = math.inf
         price = float(np.median(removal_losses(sums, thin(sums, candidates, k))[1:-1])) / 4
         for _ in range(_BISECTIONS):
             bounds = best_at_a_price(sums, candidates, price)
             if len(bounds) - 2 >= k:
-                more, low = bounds, price
+                more = bounds
+                low = price
             else:
-                fewer, high = bounds, price
+                fewer = bounds
+                high = price
             if len(more) - 2 == k:
                 return more
             price = (
@@ -249,7 +271,8 @@ def _fill_table(
         for d in range(min(slack + 1, i)):
             if candidates[i] - candidates[i - 1 - d] >= sums.min_length:
                 table[i, d] = _score(sums, candidates[i - 1 - d], candidates[i])
-    scores, back = np.full(most + 1, -math.inf), np.zeros((most + 1, slack + 1), np.int32)
+    scores = np.full(most + 1, -math.inf)
+    back = np.zeros((most + 1, slack + 1), np.int32)
     best = np.full(slack + 1, -math.inf)
     best[0] = 0.0
     for j in range(most + 1):  # segment j ends at candidate j + 1 + skipped
@@ -258,7 +281,8 @@ def _fill_table(
             for before in range(skipped + 1):
                 score = best[before] + table[j + 1 + skipped, skipped - before]
                 if score > top:
-                    top, back[j, skipped] = score, before
+                    top = score
+                    back[j, skipped] = before
             best[skipped] = top
         if last - j - 1 <= slack:
             scores[j] = best[last - j - 1]

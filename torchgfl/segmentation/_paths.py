@@ -10,24 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._cpu.lars import find_path
-from .._cpu.threads import Chunks, share
-from .._edges import differences, edge_weights, has_float64, magnitudes, norms
-from .._problem import (
-    DEFAULT_TOL,
-    Problem,
-    Weights,
-    count,
-    make_options,
-    make_problem,
-    real_tensor,
-    strength_tensor,
-)
-from .._progress import progress_bar
-from .._status import KKT_ERROR
+from .._backends.constants import DEFAULT_TOL
+from .._backends.cpu.lars import find_path
+from .._backends.status import KKT_ERROR
+from .._core.edges import differences, edge_weights, has_float64, magnitudes, norms
+from .._core.problem import Problem, Weights, make_options, make_problem
+from .._utils.checks import count, real_tensor, strength_tensor
+from .._utils.progress import progress_bar
+from .._utils.threads import Chunks, share
 from ..functional._measures import largest_strength
 
-_PATH_LENGTH, _PATH_DECADES = 50, 2
+_PATH_LENGTH = 50
+_PATH_DECADES = 2
 _SMALLEST_SHARE = 1e-13  # of lambda_max, below which jumps are rounding
 
 
@@ -67,12 +61,14 @@ def nest(items: list[Any], shape: Sequence[int]) -> Any:
 
 
 def _signal(y: Any) -> Tensor:
-    return y.detach() if isinstance(y, Tensor) else real_tensor(y, "y", torch.device("cpu"))
+    if isinstance(y, Tensor):
+        return y.detach()
+    return real_tensor(y, "y", torch.device("cpu"))
 
 
 def _checked_count(k: int, problem: Problem) -> int:
     most = max(problem.y.shape[1] - 1, 0)
-    if count(k, "k", 0) > most:
+    if count(k, "k", least=0) > most:
         raise ValueError(f"k must be at most n - 1 = {most}, got {k}")
     return int(k)
 
@@ -97,8 +93,9 @@ def lars(y: Tensor, k: int, *, weights: Weights = "position") -> LarsPath:
     It approximates the path of `prox` in O(n p k) time. It returns fewer than k if the signal has
     no more, as noiseless data may. Free breaks come first, with a lam of inf.
     """
-    problem = make_problem(_signal(y), weights)
-    k, (items, n, p) = _checked_count(k, problem), problem.y.shape
+    problem = make_problem(_signal(y), weights=weights)
+    k = _checked_count(k, problem)
+    items, n, p = problem.y.shape
     signals = problem.y.cpu().double().numpy()
     table = (
         edge_weights(problem.y, problem.weights, problem.by_position, None).detach().cpu().numpy()
@@ -114,9 +111,10 @@ def lars(y: Tensor, k: int, *, weights: Weights = "position") -> LarsPath:
             for b in range(first, last):
                 if k and not bad[b]:
                     positions, values = find_path(signals[b], table[b % len(table)].copy(), k)
-                    found[b], lams[b, : len(values)] = positions.tolist(), values
+                    found[b] = positions.tolist()
+                    lams[b, : len(values)] = values
 
-    share(work, items, items * n * p * k, torch.get_num_threads())
+    share(work, count=items, values=items * n * p * k, threads=torch.get_num_threads())
     _warn_of_nan(bad.tolist())
     longest = max(map(len, found), default=0)
     return LarsPath(
@@ -145,8 +143,11 @@ def path(
     reported in the order given. The default is 50 values for each item, falling geometrically from
     its `lambda_max` to a hundredth of it. For p > 1 a change-point can leave as lam falls.
     """
-    problem = make_problem(_signal(y), weights, dim, lengths, sample_weights)
-    options, device = make_options(tol, max_iter, method, backend), problem.y.device
+    problem = make_problem(
+        _signal(y), weights=weights, dim=dim, lengths=lengths, sample_weights=sample_weights
+    )
+    options = make_options(tol=tol, max_iter=max_iter, method=method, backend=backend)
+    device = problem.y.device
     if lams is None:
         shares = torch.logspace(0, -_PATH_DECADES, _PATH_LENGTH, dtype=torch.float64, device=device)
         grid = largest_strength(problem)[:, None] * shares
@@ -159,9 +160,9 @@ def path(
     found: list[list[Any]] = [[None] * grid.shape[1] for _ in grid]
     falling, order = grid.sort(1, descending=True)
     state = None
-    with progress_bar(None, "path", grid.shape[1]) as bar:
+    with progress_bar("path", show=None, total=grid.shape[1]) as bar:
         for lam, places in zip(falling.T, order.T.tolist(), strict=True):
-            _, state, report = problem.solve(lam, options, state)
+            _, state, report = problem.solve(lam, options, warm=state)
             for item, place, jumps in zip(
                 found, places, (state[:, 1:] > 0).cpu().numpy(), strict=True
             ):
@@ -178,7 +179,7 @@ def first_change_points(y: Tensor, k: int, *, weights: Weights = "position") -> 
     exactly k, because several enter together, the largest jumps just below that lam make up the k.
     A signal that never has k change-points, such as a noiseless one, gives all that it has.
     """
-    problem = make_problem(_signal(y), weights)
+    problem = make_problem(_signal(y), weights=weights)
     found, bad = search_count(problem, _checked_count(k, problem), k)
     _warn_of_nan(bad)
     return nest([cuts.tolist() for cuts in found], problem.layout.batch_shape)
@@ -187,26 +188,33 @@ def first_change_points(y: Tensor, k: int, *, weights: Weights = "position") -> 
 @torch.no_grad()
 def search_count(problem: Problem, least: int, most: int) -> tuple[list[np.ndarray], list[bool]]:
     """For each item, a solution's `least` to `most` change-points, and whether it is not finite."""
-    problem, options = problem._replace(y=problem.y.double()), make_options()
+    problem = problem._replace(y=problem.y.double())
+    options = make_options()
     top = largest_strength(problem).cpu().numpy()
-    bad, top = np.isnan(top), np.nan_to_num(top)
+    bad = np.isnan(top)
+    top = np.nan_to_num(top)
     # Shares of lambda_max: `high` has too few change-points, and `low` too many.
-    low, high, current = np.zeros_like(top), np.ones_like(top), np.ones_like(top)
-    settled, state = np.zeros(len(top), bool), None
+    low = np.zeros_like(top)
+    high = np.ones_like(top)
+    current = np.ones_like(top)
+    settled = np.zeros(len(top), bool)
+    state = None
     while True:
         lam = torch.from_numpy(current * top).to(problem.y.device)
-        u, state, _ = problem.solve(lam, options, state)
+        u, state, _ = problem.solve(lam, options, warm=state)
         jumps = (state[:, 1:] > 0).cpu().numpy()
         found = jumps.sum(1)
         settled |= bad | (top == 0) | ((least <= found) & (found <= most))
         settled |= (found < least) & (current < _SMALLEST_SHARE)
         if settled.all():
             break
-        low, high = np.where(found > most, current, low), np.where(found < least, current, high)
+        low = np.where(found > most, current, low)
+        high = np.where(found < least, current, high)
         fall = np.clip(np.sqrt((found + 1) / (least + 1)), 0.3, 0.8)
         tied = high <= low * (1 + 1e-8)
         following = np.where(tied, low, np.where(low > 0, np.sqrt(low * high), high * fall))
-        current, settled = np.where(settled, current, following), settled | tied
+        current = np.where(settled, current, following)
+        settled = settled | tied
     sizes = norms(differences(u / magnitudes(u))).cpu().numpy()
     cuts = [np.flatnonzero(item) for item in jumps]
     kept = [

@@ -7,7 +7,8 @@ import numpy as np
 
 _MOST_POINTS = 20_000
 _LETTER = 7  # the size of labels, in points
-_GAIN, _LOSS = "#1b7837", "#b2182b"
+_GAIN = "#1b7837"
+_LOSS = "#b2182b"
 
 
 class Curve(NamedTuple):
@@ -20,24 +21,31 @@ class Curve(NamedTuple):
 
 
 def profiles(
-    ax: Any, values: np.ndarray, means: np.ndarray, bounds: np.ndarray, names: list[Any],
+    ax: Any,
+    values: np.ndarray,
+    means: np.ndarray,
+    bounds: np.ndarray,
+    names: list[Any],
     change_points: list[int],
-) -> None:  # fmt: skip
+) -> None:
     """One channel is drawn in its own units. Several are stacked, each scaled to its band.
 
     Far outliers, which would flatten the rest, are drawn at the edge.
     """
     rows = np.arange(0, len(values), len(values) // _MOST_POINTS + 1)
     for c in range(len(names)):
-        points, levels = values[rows, c], means[:, c]
+        points = values[rows, c]
+        levels = means[:, c]
         known = points[~np.isnan(points)]
         low, high = np.percentile(known, [0.5, 99.5]) if len(known) else (0, 0)
-        low, high = np.nanmin(levels, initial=low), np.nanmax(levels, initial=high)
+        low = np.nanmin(levels, initial=low)
+        high = np.nanmax(levels, initial=high)
         if len(names) > 1:
             points, levels = (
                 0.9 * (x - (low + high) / 2) / ((high - low) or 1) for x in (points, levels)
             )
-            points, levels = points.clip(-0.5, 0.5) - c, levels - c
+            points = points.clip(-0.5, 0.5) - c
+            levels = levels - c
         else:
             margin = (high - low) / 4 or np.inf
             for side, edge, marker in (-1, low - margin, "v"), (1, high + margin, "^"):
@@ -120,7 +128,8 @@ def label_positions(ax: Any, runs: Sequence[tuple[Any, int, int]], index: Any) -
         upright = len(runs) > 10 and max(map(len, labels)) > 2
         centres = np.array([(lo + hi - 1) / 2 for _, lo, hi in runs])
         letters = np.array([1 if upright else 0.64 * len(label) + 0.2 for label in labels])
-        reach, shown = letters * _LETTER / 2 * n / _size(ax)[0], np.zeros(len(runs), bool)
+        reach = letters * _LETTER / 2 * n / _size(ax)[0]
+        shown = np.zeros(len(runs), bool)
         for i in np.argsort([lo - hi for _, lo, hi in runs]):  # where names collide, long runs win
             shown[i] = (np.abs(centres[shown] - centres[i]) >= reach[shown] + reach[i]).all()
         kept = [labels[i] for i in np.flatnonzero(shown)]

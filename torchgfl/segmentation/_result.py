@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._extras import require
-from .._problem import one_of
+from .._utils.checks import one_of
+from .._utils.extras import require
 from . import _plots
 from ._run import Rule, prepare
 from ._search import error_curve
@@ -30,17 +30,25 @@ class Segmentation:
     """
 
     def __init__(
-        self, table: Table, masses: np.ndarray, runs: Sequence[tuple[Any, int, int]],
-        change_points: list[int], rule: Rule,
-    ) -> None:  # fmt: skip
-        self._table, self._masses, self._runs, self._rule = table, masses, runs, rule
+        self,
+        table: Table,
+        masses: np.ndarray,
+        runs: Sequence[tuple[Any, int, int]],
+        change_points: list[int],
+        rule: Rule,
+    ) -> None:
+        self._table = table
+        self._masses = masses
+        self._runs = runs
+        self._rule = rule
         self.change_points = change_points
         self._bounds = np.array(sorted([0, *change_points, *(hi for _, _, hi in runs)]))
         self.segments: list[tuple[int, int]] = list(pairwise(self._bounds.tolist()))
 
     @cached_property
     def _means(self) -> np.ndarray:
-        values, starts = self._table.values, self._bounds[:-1]
+        values = self._table.values
+        starts = self._bounds[:-1]
         w = ~np.isnan(values) * (self._masses / (self._masses.max(initial=0.0) or 1.0))[:, None]
         with np.errstate(invalid="ignore"):
             shares = w / np.add.reduceat(w, starts).repeat(np.diff(self._bounds), axis=0)
@@ -80,8 +88,10 @@ class Segmentation:
         (if the data had an index), `gain` and `loss`. With `long=True` there is a row per segment
         and channel, with the columns `channel` and `mean`.
         """
-        pandas, table = require("pandas", "pandas"), self._table
-        starts, stops = self._bounds[:-1], self._bounds[1:]
+        pandas = require("pandas", "pandas")
+        table = self._table
+        starts = self._bounds[:-1]
+        stops = self._bounds[1:]
         columns: dict[str, Any] = {}
         if self._runs and self._runs[0][0] is not None:
             run = np.searchsorted([hi for _, _, hi in self._runs], starts, side="right")
@@ -90,7 +100,8 @@ class Segmentation:
         if table.index is not None:
             columns.update(first=list(table.index[starts]), last=list(table.index[stops - 1]))
         frame = pandas.DataFrame({**columns, "gain": self._scores(1), "loss": self._scores(-1)})
-        frame.index.name, names = "segment", table.channel_names()
+        frame.index.name = "segment"
+        names = table.channel_names()
         if long:
             frame = frame.loc[frame.index.repeat(len(names))].reset_index()
             return frame.assign(channel=names * len(starts), mean=self._means.ravel())
@@ -113,7 +124,8 @@ class Segmentation:
         """
         one_of(kind, "kind", ("auto", "profiles", "heatmap", "scores", "selection"))
         names = self._table.channel_names()
-        channels = [channels] if isinstance(channels, str | Integral) else channels
+        if isinstance(channels, str | Integral):
+            channels = [channels]
         chosen = (
             list(range(len(names))) if channels is None else [_find(c, names) for c in channels]
         )
@@ -126,7 +138,8 @@ class Segmentation:
         if kind == "selection":
             _plots.selection(ax, self._curves())
             return ax
-        means, labels = self._means[:, chosen], [names[c] for c in chosen]
+        means = self._means[:, chosen]
+        labels = [names[c] for c in chosen]
         if kind == "profiles":
             values = np.where(self._masses[:, None] > 0, self._table.values[:, chosen], np.nan)
             _plots.profiles(ax, values, means, self._bounds, labels, self.change_points)
@@ -138,7 +151,8 @@ class Segmentation:
         return ax
 
     def _curves(self) -> list[_plots.Curve]:
-        curves, cuts = [], np.array(self.change_points, dtype=np.int64)
+        curves = []
+        cuts = np.array(self.change_points, dtype=np.int64)
         for label, lo, hi in self._runs:
             run = prepare(self._table.values[lo:hi], self._masses[lo:hi], self._rule)
             if len(run.rows) >= max(2, self._rule.min_length):
@@ -149,7 +163,8 @@ class Segmentation:
         return curves
 
     def __repr__(self) -> str:
-        (n, p), cuts = self._table.values.shape, self.change_points
+        n, p = self._table.values.shape
+        cuts = self.change_points
         shown = str(cuts) if len(cuts) <= 12 else f"{str(cuts[:10])[:-1]}, ... {len(cuts)} in all]"
         return f"Segmentation(n={n}, p={p}, change_points={shown})"
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from .._problem import Problem, make_problem
+from .._core.problem import Problem, make_problem
 from . import _partition
 from ._channel import standardise
 
@@ -41,7 +41,7 @@ class Run(NamedTuple):
 
     def problem(self, weights: str) -> Problem:
         masses = None if (self.masses == 1).all() else torch.from_numpy(self.masses)
-        return make_problem(torch.from_numpy(self.y), weights, sample_weights=masses)
+        return make_problem(torch.from_numpy(self.y), weights=weights, sample_weights=masses)
 
     def bounds(self, *cuts: np.ndarray) -> np.ndarray:
         inside = np.concatenate([[0, len(self.y)], *cuts]).astype(np.int64)
@@ -54,13 +54,18 @@ def prepare(values: np.ndarray, masses: np.ndarray, rule: Rule) -> Run:
     holes = missing.any()
     rows = np.flatnonzero((masses > 0) & ~missing.all(1) if holes else masses > 0)
     if len(rows) < len(values):
-        values, missing, masses = values[rows], missing[rows], masses[rows]
+        values = values[rows]
+        missing = missing[rows]
+        masses = masses[rows]
     if len(rows):
         masses = (masses / np.median(masses)).clip(1 / _MASS_RANGE, _MASS_RANGE)
-    robust, kept = rule.select == "auto" and rule.exactly is None, 0
+    robust = rule.select == "auto" and rule.exactly is None
+    kept = 0
     p = values.shape[1]
-    y, w = np.empty(values.shape), masses[:, None]
-    log_units, least = np.empty(p), np.empty(p)
+    y = np.empty(values.shape)
+    w = masses[:, None]
+    log_units = np.empty(p)
+    least = np.empty(p)
     for c in range(p):
         gaps = holes and missing[:, c].any()
         present = ~missing[:, c] if gaps else slice(None)
@@ -74,12 +79,17 @@ def prepare(values: np.ndarray, masses: np.ndarray, rule: Rule) -> Run:
             w = w if w.shape[1] > 1 else np.repeat(w, p, axis=1)
             w[:, kept] = 0
             w[present, kept] = masses[present] * (1 if channel.calm is None else channel.calm)
-        log_units[kept], least[kept], kept = channel.log_unit, channel.least_variance, kept + 1
+        log_units[kept] = channel.log_unit
+        least[kept] = channel.least_variance
+        kept = kept + 1
     if not kept:
         return Run(np.zeros((len(rows), 1)), masses, masses[:, None], rows, np.zeros(1))
-    y, w, least = np.ascontiguousarray(y[:, :kept]), np.ascontiguousarray(w[:, :kept]), least[:kept]
+    y = np.ascontiguousarray(y[:, :kept])
+    w = np.ascontiguousarray(w[:, :kept])
+    least = least[:kept]
     if not rule.standardize:
         relative = np.exp(log_units[:kept] - log_units[:kept].max())
         relative /= np.sqrt(np.mean(relative**2))
-        y, least = y * relative, np.full(kept, np.mean(least * relative**2))
+        y = y * relative
+        least = np.full(kept, np.mean(least * relative**2))
     return Run(y, masses, w, rows, least)

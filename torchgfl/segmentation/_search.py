@@ -12,7 +12,8 @@ from ._run import Rule, Run
 
 _SPARE = 300  # candidates beyond the count wanted, for dynamic programming to choose among
 _TABLE_STEPS = 1e7  # with few change-points there are more, up to about this much work
-_PAPER_CANDIDATES, _KINK = 100, 0.5
+_PAPER_CANDIDATES = 100
+_KINK = 0.5
 _ROUNDS = 20
 
 
@@ -23,11 +24,14 @@ def search(run: Run, rule: Rule, tick: Callable[[], object]) -> np.ndarray:
         return _with_count(run, rule, rule.exactly, tick)
     if n < 2 * rule.min_length or rule.most == 0 or not run.y.any():
         return run.bounds()
-    return _at_the_kink(run, rule) if rule.select == "kink" else choose(run, rule, tick)
+    if rule.select == "kink":
+        return _at_the_kink(run, rule)
+    return choose(run, rule, tick)
 
 
 def _with_count(run: Run, rule: Rule, k: int, tick: Callable[[], object]) -> np.ndarray:
-    n, sums = len(run.y), run.sums(rule.min_length)
+    n = len(run.y)
+    sums = run.sums(rule.min_length)
     if k == 0:
         return run.bounds()
     grid = np.arange(1, k + 1) * n // (k + 1)  # so that some subset always fits min_length
@@ -41,22 +45,29 @@ def _with_count(run: Run, rule: Rule, k: int, tick: Callable[[], object]) -> np.
     pool = _partition.thin(sums, np.arange(n + 1), size)
     if n > size + 1:
         pool = run.bounds(pool, first_on_path(run, rule.method, 2 * k + 20, 4 * k + 40))
-    bounds, best, whole = run.bounds(grid), -math.inf, run.sum_of_squares()
+    bounds = run.bounds(grid)
+    best = -math.inf
+    whole = run.sum_of_squares()
     for _ in range(_ROUNDS):
         tick()
         found = _partition.best_of_size(sums, run.bounds(pool, bounds), k)
         found = _partition.relocate(sums, found)
         score = _partition.score_segments(sums, found)[0]
         if score - best <= 1e-5 * abs(whole - score):
-            return found if score > best else bounds
-        bounds, best = found, score
+            if score > best:
+                return found
+            return bounds
+        bounds = found
+        best = score
         moves = (bounds + shift for shift in {-rule.min_length, -1, 1, rule.min_length})
         pool = run.bounds(pool, _partition.best_cuts(sums, bounds), *moves)
     return bounds
 
 
 def _kink_candidates(n: int, rule: Rule) -> int:
-    return min(_PAPER_CANDIDATES, max(n // 4, 1)) if rule.most is None else min(rule.most, n - 1)
+    if rule.most is None:
+        return min(_PAPER_CANDIDATES, max(n // 4, 1))
+    return min(rule.most, n - 1)
 
 
 def _at_the_kink(run: Run, rule: Rule) -> np.ndarray:
@@ -79,7 +90,8 @@ def _at_the_kink(run: Run, rule: Rule) -> np.ndarray:
 
 def error_curve(run: Run, chosen: np.ndarray, rule: Rule) -> tuple[np.ndarray, np.ndarray]:
     """Sizes around the chosen one, and the squared error of the best subset of each."""
-    k, sums = len(chosen) - 2, run.sums(rule.min_length)
+    k = len(chosen) - 2
+    sums = run.sums(rule.min_length)
     most = min(k + min(k + 10, 100), len(run.y) - 1)
     pool = run.bounds(first_on_path(run, rule.method, most, 2 * most), chosen)
     pool = run.bounds(_partition.thin(sums, pool, most + 100), chosen)

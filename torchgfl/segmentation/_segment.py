@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._problem import count, one_of
-from .._progress import progress_bar
+from .._utils.checks import count, one_of
+from .._utils.progress import progress_bar
 from ._paths import nest
 from ._result import Segmentation
 from ._run import Rule, prepare
@@ -52,9 +52,11 @@ def segment(
         A `Segmentation`, or for a batch a list of them, nested as the batch is.
     """
     rule = Rule(
-        None if n_change_points is None else count(n_change_points, "n_change_points", 0),
-        None if max_change_points is None else count(max_change_points, "max_change_points", 0),
-        count(min_length, "min_length", 1),
+        None if n_change_points is None else count(n_change_points, "n_change_points", least=0),
+        None
+        if max_change_points is None
+        else count(max_change_points, "max_change_points", least=0),
+        count(min_length, "min_length", least=1),
         one_of(method, "method", ("exact", "lars")),
         one_of(select, "select", ("auto", "kink")),
         bool(standardize),
@@ -63,13 +65,16 @@ def segment(
         raise ValueError(f"n_change_points={rule.exactly} is above max_change_points={rule.most}")
     y, groups, sample_weights = take_columns(y, groups, sample_weights)
     table = read_table(y)
-    masses, runs = read_masses(sample_weights, table), read_groups(groups, table)
+    masses = read_masses(sample_weights, table)
+    runs = read_groups(groups, table)
     if not runs:
         _check_count(rule, 0, None)
-    batch_shape, results = table.values.shape[:-2], []
-    with progress_bar(progress, "segment", math.prod(batch_shape) * len(runs)) as bar:
+    batch_shape = table.values.shape[:-2]
+    results = []
+    with progress_bar("segment", show=progress, total=math.prod(batch_shape) * len(runs)) as bar:
         for item in np.ndindex(batch_shape):
-            values, cuts = table.values[item], []
+            values = table.values[item]
+            cuts = []
             for label, lo, hi in runs:
                 run = prepare(values[lo:hi], masses[item][lo:hi], rule)
                 _check_count(rule, len(run.rows), label)

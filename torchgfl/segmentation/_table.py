@@ -24,7 +24,9 @@ class Table(NamedTuple):
 
     def vector(self, values: np.ndarray, name: str) -> Any:
         """One value per segment."""
-        return self._plain(values) if self.index is None else _pandas().Series(values, name=name)
+        if self.index is None:
+            return self._plain(values)
+        return _pandas().Series(values, name=name)
 
     def matrix(self, values: np.ndarray, by_position: bool) -> Any:
         """A column per channel, and a row per position or per segment."""
@@ -67,7 +69,8 @@ def read_table(y: Any) -> Table:
             values[:, c] = _numbers(column, f"column {name!r} of y")
         table = Table(values, y.ndim == 1, y.index, [y.name] if y.ndim == 1 else y.columns)
     else:
-        values, like = _numbers(y, "y"), None
+        values = _numbers(y, "y")
+        like = None
         if values.ndim == 0:
             raise ValueError(f"y must have shape (n,) or (..., n, p), got the scalar {values}")
         if isinstance(y, Tensor):
@@ -166,7 +169,9 @@ def read_groups(groups: Any, table: Table) -> Sequence[tuple[Any, int, int]]:
     """The label, first row and end of each run."""
     n = table.values.shape[-2]
     if groups is None:
-        return [(None, 0, n)] if n else []
+        if n:
+            return [(None, 0, n)]
+        return []
     _check_alignment(groups, "groups", table)
     if isinstance(groups, Tensor):
         groups = groups.tolist()

@@ -1,0 +1,165 @@
+"""The copy-number example, on tables as people save them."""
+
+import importlib
+from pathlib import Path
+
+import numpy as np
+import pandas
+import pytest
+from matplotlib.image import imread
+from numpy.testing import assert_allclose
+
+NOISE = np.random.default_rng(0).normal(0, 0.05, (60, 2))
+TABLE = pandas.DataFrame(
+    {
+        "clone": [f"p{i}" for i in range(60)],
+        "chromosome": ["2"] * 30 + ["10"] * 15 + ["X"] * 15,
+        "position": np.arange(60) * 40_000 + 500,
+        "a": (np.repeat([0, 1, 0, -1], 15) + NOISE[:, 0]).round(4),
+        "b": np.where(np.arange(60) == 5, np.nan, NOISE[:, 1].round(4)),
+    }
+)
+
+
+def text(frame=TABLE, **options):
+    return frame.to_csv(**{"index": False, "lineterminator": "\n", **options})
+
+
+def with_cell(column, value):
+    """The table with a cell of line 9 replaced."""
+    frame = TABLE.astype(object)
+    frame.loc[7, column] = value
+    return text(frame)
+
+
+@pytest.fixture
+def example(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "examples")
+    return importlib.import_module("copy_number")
+
+
+@pytest.fixture
+def run(example, tmp_path, monkeypatch):
+    """Gives the segment table of a file's content. It draws nothing, which would be slow."""
+    monkeypatch.setattr(example, "genome_plot", lambda *_: example.Figure((1, 1)))
+
+    def run(content, *options):
+        path = tmp_path / "table.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        example.main([str(path), "--output", str(tmp_path / "out"), *options])
+        return pandas.read_csv(tmp_path / "out" / "table_segments.csv")
+
+    return run
+
+
+def test_the_segment_table(run):
+    found = run(text())
+    assert found.chromosome.tolist() == ["2", "2", "10", "X"]
+    assert found.start.tolist() == TABLE.position[::15].tolist()
+    assert found.end.tolist() == TABLE.position[14::15].tolist()
+    assert found.first_probe.tolist() == ["p0", "p15", "p30", "p45"]
+    means = TABLE[["a", "b"]].groupby(np.arange(60) // 15).mean()
+    assert_allclose(found[["mean_a", "mean_b"]], means, atol=1e-6)
+
+
+SAME = {
+    "tabs": text(sep="\t"),
+    "spaces": text(sep=" ", na_rep="NA"),
+    "semicolons": text(sep=";", decimal=","),
+    "quoted decimal commas": text(decimal=","),
+    "byte-order mark": text().encode("utf-8-sig"),
+    "utf-16": text(sep="\t", lineterminator="\r\n").encode("utf-16"),
+    "utf-16 unmarked": text().encode("utf-16-be"),
+    "#N/A": text(na_rep="#N/A"),
+    "blank rows": text().replace("\np9,", "\n\n,,,,\np9,") + "\n\n",
+    "title": "Cohort 3, March; log ratios\n\n" + text(),
+    "row numbers": text(index=True),
+    "trailing separators": text().replace("\n", ",\n"),
+    "typeset minus": text().replace("-", "\N{MINUS SIGN}"),
+    "chr": text(TABLE.assign(chromosome="chr" + TABLE.chromosome)),
+    "chr on one row": with_cell("chromosome", "chr2"),
+    "other headers": text().replace("chromosome,position", "#CHROM,Position (bp)"),
+    "thousands": text(TABLE.assign(position=TABLE.position.map("{:,}".format))),
+    "shuffled": text(TABLE.sample(frac=1, random_state=0)),
+    "annotations": text(TABLE.assign(depth=NOISE[:, 0] + 9, gc=0.4, remark="fine")),
+}
+
+
+@pytest.mark.parametrize("name", SAME)
+def test_the_same_result_however_it_is_saved(run, name):
+    assert run(SAME[name]).equals(run(text()))
+
+
+REFUSED = {
+    "line 9, column 'a': 'failed' is not a number": with_cell("a", "failed"),
+    "line 9, column 'b': '-Inf'": with_cell("b", "-Inf"),
+    "'-999' is no measurement": with_cell("a", "-999"),
+    "line 9: '0,5' has another decimal mark": with_cell("a", "0,5"),
+    "line 9, column 'chromosome'": with_cell("chromosome", ""),
+    "line 9, column 'position'": with_cell("position", "NA"),
+    "line 62 has 1 cells": text() + "Exported on Monday\n",
+    "line 62 is a 'Total' row": text() + "Total,24,9999999,0.1,0.2\n",
+    "'<b>2</b>' is no chromosome": with_cell("chromosome", "<b>2</b>"),
+    "line 2 has 7 cells": text().replace(".", ","),
+    "two columns named 'a'": text().replace(",b\n", ",a\n"),
+    "no header": text(header=False),
+    "no rows": text(TABLE[:0]),
+    "empty": "\n",
+    "workbook": b"PK\x03\x04",
+    "line 9 is not utf-8": with_cell("clone", "é").encode("cp1252"),
+    "no profile": text(TABLE.drop(columns=["a", "b"])),
+    "negative weight": text(TABLE.assign(weight=-1)),
+    "weight above 0": text(TABLE.assign(weight=0)),
+    "'where' looks like positions": text().replace("position", "where"),
+    "comes back": text(TABLE.drop(columns="position").sample(frac=1, random_state=0)),
+    "repeat a position": text(TABLE.melt(["clone", "chromosome", "position"])),
+    "thousands or decimals": "chr,pos,a\n1,468,0.1\n1,2.241,0.2\n",
+}
+
+
+@pytest.mark.parametrize("message", REFUSED)
+def test_a_message_names_the_cause(run, tmp_path, message):
+    with pytest.raises(SystemExit, match=f"table.csv: .*{message}"):
+        run(REFUSED[message])
+    assert not (tmp_path / "out").exists()
+
+
+def test_options_name_the_columns(run):
+    odd = text(TABLE.assign(é=1.0, c="?")).replace("chromosome,position", "LG,cM").encode("cp1252")
+    options = ["--chromosome", "LG", "--position", "cM", "--weight", "é", "--encoding", "cp1252"]
+    assert run(odd, *options).equals(run(text()))
+    assert run(text(), "--profiles", "a").equals(run(text(), "--ignore", "b"))
+    assert run(text(TABLE[["a", "b"]]), "--chromosome", "none").probes.tolist() == [15] * 4
+    with pytest.raises(SystemExit, match="no column 'z'"):
+        run(text(), "--profiles", "z")
+
+
+def test_weights_are_used(run):
+    frame = TABLE.rename(columns={"a": "log2"}).assign(weight=np.arange(60) % 2)
+    found = run(text(frame))
+    assert "mean_b" not in found
+    assert found.mean_log2.iloc[-1] == pytest.approx(TABLE.a[45::2].mean(), abs=1e-6)
+
+
+def test_a_missing_file(example, tmp_path):
+    with pytest.raises(SystemExit, match=r"absent\.csv: No such file"):
+        example.main([str(tmp_path / "absent.csv")])
+
+
+@pytest.mark.parametrize(
+    ("name", "probes", "profiles", "said"),
+    [
+        ("bladder.csv", 2143, 57, "No positions"),
+        ("coriell.csv", 2271, 15, "Rows out of order: 3"),
+        ("amplicon.cnr", 1433, 1, "not used:   depth"),
+    ],
+)
+def test_real_tables(example, data, tmp_path, monkeypatch, capsys, name, probes, profiles, said):
+    path = data(name).resolve()
+    monkeypatch.chdir(tmp_path)
+    example.main([str(path)])
+    assert said in capsys.readouterr().out
+    found = pandas.read_csv(f"output/{path.stem}_segments.csv")
+    assert found.probes.sum() == probes and found.filter(like="mean_").shape[1] == profiles
+    assert len(found) > found.chromosome.nunique()
+    assert np.ptp(imread(f"output/{path.stem}_genome.png")[..., :3], axis=-1).max() > 0.3

@@ -1,0 +1,1 @@
+"""The kernels: one protocol, its two implementations, and the choice between them."""

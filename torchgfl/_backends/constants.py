@@ -1,0 +1,38 @@
+"""The numbers that steer the iteration in every back end. docs/algorithm.md has the symbols."""
+
+from .status import FREE
+
+EPS = 2.0**-52
+# l is kept above this, far below the data's rounding, so free breaks need no code of their own.
+LEAST_LIMIT = 1 / FREE
+
+DEFAULT_TOL = 1e-9
+DEFAULT_MAX_ITER = 200
+TIGHTEST_TOL = 1e-13  # light rows tighten tol, down to this
+
+# The rounds.
+FIRST_TARGET = 0.1  # the accuracy of a cold start's first reduced solve
+TARGET_SHARE = 0.1  # of tol: the accuracy of the last one
+TIE_SHARE = 0.5  # of tol: an edge whose pull is this close to l is dropped
+INNER_STEPS = 30  # of one reduced solve
+# Periodic signals gain one edge a round, unless their segments are cut everywhere at once.
+FIRST_FLOOD = 24
+FLOOD_EVERY = 8
+
+# Newton's step.
+OVERSOLVE = 0.1  # of the cut in the error that is still needed: no linear solve goes further
+CLOSINGS = 6  # times that overshooting edges are closed and the step is solved again
+HALVINGS = 12
+NEWTON_CG_STEPS = 100
+
+# The Jacobian product's conjugate gradients.
+PRODUCT_TOL_FLOAT64 = 1e-13
+PRODUCT_TOL_FLOAT32 = 1e-8
+PRODUCT_STEPS_AN_EDGE = 4
+PRODUCT_SPARE_STEPS = 100
+
+# Rounding errors, relative to the numbers that they come from.
+SUPPORT_ROUNDING = 4 * EPS  # of |V| at an edge of the working set
+SCAN_ROUNDING = 8 * EPS  # of |V| inside a segment
+CHANGE_ROUNDING = 8 * EPS  # of a change in f
+LEAST_INNOVATION = 16 * EPS  # of the preconditioner's diagonal

@@ -1,0 +1,98 @@
+"""Summaries of blocks of rows, which spare most later reads of the signal."""
+
+import math
+from typing import NamedTuple
+
+from ..._utils.jit import inline, step
+from .item import Item, mass_at, mass_between, weight_at
+from .lanes import Pointer, Rows, prefetch, total, zeros
+
+_LONG_ROW = 64  # groups of lanes
+
+
+class Blocks(NamedTuple):
+    """Block q holds the rows from q << shift up to the next block's."""
+
+    shift: int
+    sums: Rows  # (blocks, p): the sum of m y
+    mass: Pointer  # (blocks,)
+    reach: Pointer  # (blocks,): the prefix sums' largest distance from their chord
+    least: Pointer  # (blocks,): the smallest w at an edge after one of the block's rows
+    energy: Pointer  # (blocks,): the sum of m |y|^2
+
+
+@inline
+def count_blocks(n: int, shift: int) -> int:
+    return ((n - 1) >> shift) + 1
+
+
+@step
+def summarise(item: Item, blocks: Blocks, norms: Rows, first: int, last: int) -> None:
+    """Fill blocks first to last - 1. `norms` is scratch, one group of lanes per row of a block."""
+    # Reading a block by columns hides the stream from the hardware, unless the rows are long.
+    ahead = 2 << blocks.shift if item.groups <= _LONG_ROW else 0
+    for q in range(first, last):
+        lo = q << blocks.shift
+        hi = min(lo + (1 << blocks.shift), item.n)
+        mass = 0.0
+        for i in range(lo, hi):
+            mass += mass_at(item, i)
+            norms[i - lo, 0] = zeros()
+        energy = zeros()
+        for c in range(item.groups):
+            centre = item.centre[0, c]
+            block_sum = zeros()
+            for i in range(lo, hi):
+                y = item.y[i, c] * item.scale - centre
+                prefetch(item.y, i + ahead, c)
+                weighted = y * mass_at(item, i)
+                block_sum += weighted
+                energy += weighted * y
+            blocks.sums[q, c] = block_sum
+            mean = block_sum * (1.0 / mass)
+            bridge = zeros()
+            for i in range(lo, hi - 1):
+                bridge += (item.y[i, c] * item.scale - centre - mean) * mass_at(item, i)
+                norms[i - lo, 0] += bridge * bridge
+        reach = 0.0
+        for i in range(hi - lo - 1):
+            reach = max(reach, total(norms[i, 0]))
+        blocks.mass[q] = mass
+        blocks.energy[q] = total(energy)
+        blocks.reach[q] = math.sqrt(reach)
+        blocks.least[q] = _least_weight(item, lo + 1, min(hi, item.n - 1))
+
+
+@inline
+def _least_weight(item: Item, first: int, last: int) -> float:
+    if first > last:
+        return math.inf
+    least = min(weight_at(item, first), weight_at(item, last))
+    if item.has_weights:  # the named weights are concave, so their ends are enough
+        for t in range(first + 1, last):
+            least = min(least, weight_at(item, t))
+    return least
+
+
+@inline
+def whole_blocks(blocks: Blocks, lo: int, hi: int) -> tuple[int, int]:
+    """The rows of lo..hi - 1 that fill whole blocks, or (hi, hi) if none do."""
+    first = count_blocks(lo, blocks.shift) << blocks.shift
+    last = hi >> blocks.shift << blocks.shift
+    if first < last:
+        return (first, last)
+    return (hi, hi)
+
+
+@inline
+def add_rows(item: Item, lo: int, hi: int, out: Rows, j: int, streaming: bool) -> float:
+    """Add m y over rows lo..hi - 1 to row j of `out`, and return their mass."""
+    ahead = 2 * (hi - lo) if streaming else 0
+    for c in range(item.groups):
+        centre = item.centre[0, c]
+        partial = out[j, c]
+        for i in range(lo, hi):
+            prefetch(item.y, i + ahead, c)
+            partial += (item.y[i, c] * item.scale - centre) * mass_at(item, i)
+        out[j, c] = partial
+    return mass_between(item, lo, hi)

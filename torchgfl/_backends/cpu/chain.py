@@ -1,0 +1,179 @@
+"""The reduced problem: one number z per edge of the working set. Symbols as in docs/algorithm.md.
+
+With k edges there are segments 0..k, and edge j joins segments j and j + 1.
+"""
+
+import math
+from typing import NamedTuple
+
+from ..._utils.jit import inline, step
+from ..constants import CHANGE_ROUNDING, EPS, SUPPORT_ROUNDING
+from .lanes import Lanes, Pointer, Rows, total, zeros
+
+
+class Chain(NamedTuple):
+    """The working set and its scratch space, with room for `capacity` segments."""
+
+    capacity: int
+    groups: int
+    start: Pointer  # (k + 2,): segment j is rows start[j] to start[j + 1] - 1
+    r: Pointer  # (k + 1,): 1 / mass
+    size: Pointer  # (k + 1,): about |a|, which sets the rounding error
+    a: Rows  # (k + 1, p): means
+    z: Pointer  # (k,)
+    limit: Pointer  # (k,): l
+    V: Rows  # (k, p): the dual, with rows -1 and k zero
+    square: Pointer  # (k,): |V_j|^2
+    overlap: Pointer  # (k,): V_j . V_{j+1}
+    inverse_pivot: Pointer  # (k,): with e, the factors of T + diag z
+    e: Pointer  # (k,)
+    W: Rows  # (k + 1, p): scratch, as are the rest, of shape (k + 1,)
+    moved: Pointer
+    s: Pointer
+    residual: Pointer
+    direction: Pointer
+    product: Pointer
+    slope: Pointer
+    precision: Pointer
+    before: Pointer
+
+
+@inline
+def fitted(chain: Chain, means: Rows, dual: Rows, j: int, c: int) -> Lanes:
+    """The value on segment j that goes with these means and this dual."""
+    return means[j, c] + (dual[j, c] - dual[j - 1, c]) * chain.r[j]
+
+
+@step
+def sweep(chain: Chain, k: int, tie: float) -> None:
+    """Minimise exactly in each z_j in turn. An edge whose pull is within `tie` of l gets z = 0."""
+    a = chain.a
+    r = chain.r
+    z = chain.z
+    B = chain.W
+    right_variance = chain.s
+    sB = r[k]
+    for c in range(chain.groups):
+        B[k, c] = a[k, c]
+    for j in range(k - 1, 0, -1):
+        right_variance[j] = sB
+        gain = r[j] / (sB + z[j] + r[j])
+        sB = (sB + z[j]) * gain
+        for c in range(chain.groups):
+            B[j, c] = a[j, c] + (B[j + 1, c] - a[j, c]) * gain
+    right_variance[0] = sB
+
+    A = chain.W  # A takes row 0, which B leaves free
+    sA = r[0]
+    gain = 0.0
+    for c in range(chain.groups):
+        A[0, c] = zeros()
+    for j in range(k):
+        squares = zeros()
+        for c in range(chain.groups):
+            left = a[j, c] + (A[0, c] - a[j, c]) * gain
+            A[0, c] = left
+            difference = B[j + 1, c] - left
+            squares += difference * difference
+        distance = math.sqrt(total(squares))
+        variance = sA + right_variance[j]
+        best = distance * (1.0 / chain.limit[j]) - variance
+        rounding = EPS * (chain.size[j] + chain.size[j + 1])
+        z[j] = best if best > tie * variance and distance > rounding else 0.0
+        gain = r[j + 1] / (sA + r[j + 1] + z[j])
+        sA = (sA + z[j]) * gain
+
+
+@step
+def merge(chain: Chain, k: int) -> int:
+    """Drop the edges with z = 0, joining their segments. Returns the number of edges left."""
+    a = chain.a
+    r = chain.r
+    kept = 0
+    for j in range(k):
+        if chain.z[j] == 0.0:
+            share = r[kept] / (r[kept] + r[j + 1])
+            for c in range(chain.groups):
+                a[kept, c] += (a[j + 1, c] - a[kept, c]) * share
+            r[kept] = share * r[j + 1]
+            chain.size[kept] = max(chain.size[kept], chain.size[j + 1])
+        else:
+            if kept < j:
+                move_edge(chain, j, kept)
+                move_segment(chain, j + 1, kept + 1)
+            kept += 1
+    chain.start[kept + 1] = chain.start[k + 1]
+    return kept
+
+
+@inline
+def move_edge(chain: Chain, source: int, target: int) -> None:
+    chain.z[target] = chain.z[source]
+    chain.limit[target] = chain.limit[source]
+    chain.start[target + 1] = chain.start[source + 1]
+
+
+@inline
+def move_segment(chain: Chain, source: int, target: int) -> None:
+    chain.r[target] = chain.r[source]
+    chain.size[target] = chain.size[source]
+    for c in range(chain.groups):
+        chain.a[target, c] = chain.a[source, c]
+
+
+@step
+def update_dual(chain: Chain, k: int) -> float:
+    """Factor T + diag z and set V = M G.
+
+    If z has just moved by `chain.moved`, the result is 2 (f(z) - f(z - moved)), less its
+    rounding error. It comes from an identity: subtracting two values of f would lose every digit.
+    """
+    a = chain.a
+    r = chain.r
+    V = chain.V
+    W = chain.W
+    for c in range(chain.groups):
+        W[-1, c] = V[k, c] = zeros()
+    s = r[0]
+    e = 0.0
+    for j in range(k):
+        for c in range(chain.groups):
+            W[j, c] = a[j + 1, c] - a[j, c] + W[j - 1, c] * e
+        inverse_pivot = 1.0 / (s + (chain.z[j] + r[j + 1]))
+        e = r[j + 1] * inverse_pivot
+        s = ((s + chain.z[j]) * r[j + 1]) * inverse_pivot
+        chain.inverse_pivot[j] = inverse_pivot
+        chain.e[j] = e
+    change = 0.0
+    for j in range(k - 1, -1, -1):
+        inverse_pivot = chain.inverse_pivot[j]
+        e = chain.e[j]
+        squares = with_next = with_old = zeros()
+        for c in range(chain.groups):
+            v = W[j, c] * inverse_pivot + V[j + 1, c] * e
+            squares += v * v
+            with_next += v * V[j + 1, c]
+            with_old += v * V[j, c]
+            V[j, c] = v
+        chain.square[j] = total(squares)
+        chain.overlap[j] = total(with_next)
+        bound = chain.limit[j] * chain.limit[j]
+        moved = chain.moved[j]
+        change += moved * (bound - total(with_old)) - CHANGE_ROUNDING * abs(moved) * bound
+    return change
+
+
+@step
+def support_error(chain: Chain, k: int) -> float:
+    """The largest | |V_j| / l_j - 1 | beyond rounding. Where z_j = 0 only an excess counts."""
+    error = 0.0
+    for j in range(k):
+        bound = chain.limit[j] * chain.limit[j]
+        if abs(chain.square[j] - bound) <= error * bound:  # spares most square roots
+            continue
+        excess = math.sqrt(chain.square[j]) - chain.limit[j]
+        if chain.z[j] > 0.0:
+            excess = abs(excess)
+        neighbours = chain.limit[max(j - 1, 0)] + chain.limit[min(j + 1, k - 1)]
+        error = max(error, (excess - SUPPORT_ROUNDING * neighbours) / chain.limit[j])
+    return error

@@ -1,0 +1,223 @@
+"""One problem of a batch, as the kernels see it: centred, scaled and checked."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._utils.jit import inline, replaced, step
+from ..constants import LEAST_LIMIT
+from .lanes import (
+    LANES,
+    Lanes,
+    Pointer,
+    Rows,
+    Signal,
+    floats_at,
+    signal_at,
+    singles_at,
+    total,
+    zeros,
+)
+
+# Data outside this range are rescaled, which keeps every product below within float64.
+SMALLEST = 2.0**-40
+LARGEST = 2.0**40
+TINY_SQUARED = LEAST_LIMIT**2
+_LARGEST_EXPONENT = 1020  # of a scale, so that its inverse is a normal number too
+
+
+class Matrices(NamedTuple):
+    """A contiguous (batch, n, p) array of float32 or float64, so one compilation serves both."""
+
+    address: int
+    stride: int  # bytes between items; 0 if they all share one matrix
+    n: int
+    p: int
+    itemsize: int
+
+
+class Batch(NamedTuple):
+    """The problems. An array of one row serves every item, and an empty one is the default."""
+
+    y: Matrices
+    lam: np.ndarray  # (batch,)
+    weights: np.ndarray  # (batch, n - 1)
+    by_position: bool  # which default the weights have: position or uniform
+    masses: np.ndarray  # (batch, n)
+    lengths: np.ndarray  # (batch,)
+
+
+class Item(NamedTuple):
+    """One problem. The solver works on `y * scale - centre`, with masses `m * mass_unit`."""
+
+    y: Signal
+    n: int
+    groups: int
+    centre: Rows  # one row
+    scale: float  # a power of two
+    lam: float  # in the solver's units
+    weights: Pointer
+    has_weights: bool
+    by_position: bool
+    m: Pointer
+    has_masses: bool
+    mass_unit: float  # a power of two
+
+
+@inline
+def address_of(matrices: Matrices, b: int, row: int) -> int:
+    return matrices.address + b * matrices.stride + row * matrices.p * matrices.itemsize
+
+
+@inline
+def signal_of(matrices: Matrices, b: int) -> Signal:
+    return signal_at(address_of(matrices, b, 0), matrices.p, matrices.itemsize)
+
+
+@inline
+def row_of(array: np.ndarray, b: int) -> Pointer:
+    """Item b's row of a float64 array that may hold one row for all."""
+    offset = b * array.strides[0] if array.shape[0] > 1 else 0
+    return floats_at(np.int64(array.ctypes.data) + offset)
+
+
+@inline
+def length_of(batch: Batch, b: int) -> int:
+    if batch.lengths.size:
+        return batch.lengths[b]
+    return batch.y.n
+
+
+@inline
+def value_at(matrices: Matrices, address: int, offset: int) -> float:
+    if matrices.itemsize == 4:
+        return np.float64(singles_at(address)[offset])
+    return floats_at(address)[offset]
+
+
+@step
+def unit_for(magnitude: float) -> float:
+    """The power of two that brings a magnitude into [1, 2). Scaling by it is exact."""
+    exponent = 1 - math.frexp(magnitude)[1]
+    return math.ldexp(1.0, max(-_LARGEST_EXPONENT, min(_LARGEST_EXPONENT, exponent)))
+
+
+@step
+def largest_value(batch: Batch, b: int) -> float:
+    """The largest absolute value of an item, or NaN if one is not finite."""
+    address = address_of(batch.y, b, 0)
+    largest = 0.0
+    for i in range(length_of(batch, b) * batch.y.p):
+        value = abs(value_at(batch.y, address, i))
+        if not value < math.inf:
+            return math.nan
+        largest = max(largest, value)
+    return largest
+
+
+@inline
+def _median(a: Lanes, b: Lanes, c: Lanes) -> Lanes:
+    return max(min(a, b), min(max(a, b), c))
+
+
+@step
+def load_item(batch: Batch, b: int, scale: float, centre: Rows) -> Item:
+    """Item b, centred so that an offset costs no digits. One outlier cannot move the centre."""
+    y = signal_of(batch.y, b)
+    n = length_of(batch, b)
+    groups = (batch.y.p + LANES - 1) // LANES
+    for c in range(groups):
+        centre[0, c] = _median(y[n // 4, c], y[n // 2, c], y[3 * n // 4, c]) * scale
+    m = row_of(batch.masses, b)
+    has_masses = batch.masses.size > 0
+    mass_unit = 1.0
+    if has_masses:
+        mass_unit = unit_for(_median(m[n // 4], m[n // 2], m[3 * n // 4]))
+    return Item(
+        y=y,
+        n=n,
+        groups=groups,
+        centre=centre,
+        scale=scale,
+        lam=row_of(batch.lam, b)[0] * scale * mass_unit,
+        weights=row_of(batch.weights, b),
+        has_weights=batch.weights.size > 0,
+        by_position=batch.by_position,
+        m=m,
+        has_masses=has_masses,
+        mass_unit=mass_unit,
+    )
+
+
+@inline
+def mass_at(item: Item, i: int) -> float:
+    if item.has_masses:
+        return item.m[i] * item.mass_unit
+    return 1.0
+
+
+@inline
+def mass_between(item: Item, lo: int, hi: int) -> float:
+    if not item.has_masses:
+        return float(hi - lo)
+    mass = 0.0
+    for i in range(lo, hi):
+        mass += mass_at(item, i)
+    return mass
+
+
+@inline
+def with_lam(item: Item, lam: float) -> Item:
+    return replaced(item, "lam", lam)
+
+
+@inline
+def as_plain(item: Item, signal: Signal) -> Item:
+    """Another signal of the item's shape, with no scale and no masses. It shares the centre."""
+    item = replaced(item, "y", signal)
+    item = replaced(item, "scale", 1.0)
+    item = replaced(item, "has_masses", False)
+    return replaced(item, "mass_unit", 1.0)
+
+
+@inline
+def weight_at(item: Item, t: int) -> float:
+    """w at the edge between rows t - 1 and t."""
+    if item.has_weights:
+        return item.weights[t - 1]
+    if item.by_position:
+        return math.sqrt(float(t) * float(item.n - t) / item.n)
+    return 1.0
+
+
+@inline
+def squared_limit(item: Item, t: int) -> float:
+    """The square of l = lam * w at the edge between rows t - 1 and t."""
+    if item.has_weights:
+        w = item.weights[t - 1]
+        # A weight of 0 always allows a jump, and one of inf always forbids it.
+        limit = w * item.lam if 0.0 < w < math.inf else w
+        return limit * limit
+    if item.by_position:
+        return (item.lam * item.lam / item.n) * (float(t) * float(item.n - t))
+    return item.lam * item.lam
+
+
+@inline
+def row_distance(item: Item, t: int) -> float:
+    """|y_t - y_{t-1}|, in the solver's scale."""
+    squares = zeros()
+    for c in range(item.groups):
+        difference = item.y[t, c] * item.scale - item.y[t - 1, c] * item.scale
+        squares += difference * difference
+    return math.sqrt(total(squares))
+
+
+@inline
+def fill_rows(matrices: Matrices, b: int, lo: int, hi: int, value: float) -> None:
+    count = (hi - lo) * matrices.p
+    cells = signal_at(address_of(matrices, b, lo), count, matrices.itemsize)
+    lanes = zeros() + value
+    for c in range((count + LANES - 1) // LANES):
+        cells[0, c] = lanes

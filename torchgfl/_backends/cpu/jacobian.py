@@ -1,0 +1,215 @@
+"""The Jacobian product, which is symmetric and so serves reverse and forward mode alike.
+
+It maps a signal g and a number t per edge to x = J (g - D'(e t)) and s = -e . D x, where e holds
+the unit jumps.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._utils.jit import entry, inline, step
+from ..constants import (
+    PRODUCT_SPARE_STEPS,
+    PRODUCT_STEPS_AN_EDGE,
+    PRODUCT_TOL_FLOAT32,
+    PRODUCT_TOL_FLOAT64,
+)
+from ..status import SCALE
+from .blocks import add_rows
+from .chain import Chain, fitted, update_dual
+from .item import (
+    Batch,
+    Item,
+    Matrices,
+    as_plain,
+    fill_rows,
+    length_of,
+    load_item,
+    row_of,
+    signal_of,
+    unit_for,
+)
+from .lanes import Pointer, Signal, total, zeros
+from .newton import back_substitute, solve_hessian
+from .rounds import NO_ROOM
+from .solver import write_rows
+from .workspace import Space, carve
+
+# A few rows are added at a time, or long segments would be fetched once for each group of lanes.
+_LEAST_ROWS = 8
+_GROUPS_AT_A_TIME = 128
+
+
+class Product(NamedTuple):
+    """The arguments and results of a batch of products. Arrays of one row serve every item."""
+
+    state: np.ndarray  # (batch, n), from the forward pass
+    g: Matrices
+    t: np.ndarray  # (batch, n - 1) or empty
+    x: Matrices
+    s: np.ndarray  # (batch, n - 1), zeroed, or empty
+    stalled: np.ndarray  # (batch,), zeroed: where conjugate gradients missed their tolerance
+
+
+@entry
+def multiply_items(batch: Batch, product: Product, space: Space, first: int, last: int) -> int:
+    """Do items first..last - 1. Returns `last`, or the first item that needs more room."""
+    work = carve(space)
+    chain = work.chain
+    tolerance = PRODUCT_TOL_FLOAT64 if batch.y.itemsize == 8 else PRODUCT_TOL_FLOAT32
+    for b in range(first, last):
+        n = length_of(batch, b)
+        state = row_of(product.state, b)
+        if not 0 <= n <= batch.y.n:  # such an item failed, and is all NaN
+            n = batch.y.n
+        fill_rows(product.x, b, n, batch.y.n, 0.0)
+        if n == 0:
+            continue
+        item = load_item(batch, b, state[SCALE], work.scan.centre)
+        k = _load_support(chain, state, n)
+        if k == NO_ROOM:
+            return b
+        _find_unit_jumps(item, chain, k)
+        largest = _average(item, chain, k, signal_of(product.g, b), product.t, b)
+        if math.isnan(state[SCALE]) or math.isnan(largest):
+            fill_rows(product.x, b, 0, n, math.nan)
+            for i in range(n - 1 if product.s.size else 0):
+                row_of(product.s, b)[i] = math.nan
+            chain.start[0] = n  # no segments to write
+            continue
+        product.stalled[b] = not _turn_jumps(chain, k, unit_for(largest), tolerance)
+        _write_product(item, chain, k, signal_of(product.x, b), product.s, b, space.shared)
+    return last
+
+
+@inline
+def _load_support(chain: Chain, state: Pointer, n: int) -> int:
+    """Make the support the working set. Returns its size, or NO_ROOM if it does not fit."""
+    k = 0
+    chain.start[0] = 0
+    for t in range(1, n):
+        if k == chain.capacity:
+            return NO_ROOM
+        chain.start[k + 1] = t  # always stored, to spare a branch
+        chain.z[k] = state[t]
+        k += state[t] != 0.0
+    chain.start[k + 1] = n
+    if k < chain.capacity:
+        return k
+    return NO_ROOM
+
+
+@step
+def _find_unit_jumps(item: Item, chain: Chain, k: int) -> None:
+    """Set V to the unit jumps. They come from y and z, since u may have rounded them away."""
+    V = chain.V
+    used = chain.size
+    for j in range(k + 1):
+        for c in range(item.groups):
+            chain.a[j, c] = zeros()
+        r = chain.r[j] = 1.0 / _add_segment(item, chain, j)
+        for c in range(item.groups):
+            chain.a[j, c] = chain.a[j, c] * r
+        used[j] = chain.z[j]
+        chain.z[j] = abs(chain.z[j])
+    update_dual(chain, k)
+    after = 0.0
+    for j in range(k - 1, -1, -1):
+        unit = 0.0
+        if used[j] > 0.0 and chain.square[j] > 0.0:
+            unit = 1.0 / math.sqrt(chain.square[j])
+        for c in range(item.groups):
+            V[j, c] = V[j, c] * unit
+        chain.square[j] = 1.0 if unit else 0.0
+        chain.overlap[j] = chain.overlap[j] * unit * after
+        after = unit
+    for c in range(item.groups):
+        V[-1, c] = zeros()
+
+
+@step
+def _add_segment(item: Item, chain: Chain, j: int) -> float:
+    """Add segment j's rows to a_j, and return their mass."""
+    lo = chain.start[j]
+    hi = chain.start[j + 1]
+    mass = 0.0
+    rows = max(_LEAST_ROWS, _GROUPS_AT_A_TIME // item.groups)
+    for first in range(lo, hi, rows):
+        mass += add_rows(item, first, min(first + rows, hi), chain.a, j, streaming=True)
+    return mass
+
+
+@step
+def _average(item: Item, chain: Chain, k: int, g: Signal, t: np.ndarray, b: int) -> float:
+    """Set a to the segment sums of g - D'(e t), over their masses.
+
+    Returns the largest entry's size, or NaN if one is not finite.
+    """
+    a = chain.a
+    largest = 0.0
+    before = 0.0
+    for c in range(item.groups):
+        item.centre[0, c] = zeros()
+    plain = as_plain(item, g)
+    for j in range(k + 1):
+        after = 0.0
+        if t.size and j < k:
+            after = row_of(t, b)[chain.start[j + 1] - 1]
+        for c in range(item.groups):
+            a[j, c] = chain.V[j, c] * after - chain.V[j - 1, c] * before
+        _add_segment(plain, chain, j)
+        sizes = zeros()
+        for c in range(item.groups):
+            a[j, c] = a[j, c] * (chain.r[j] * item.mass_unit)
+            sizes += abs(a[j, c])
+        if not total(sizes) < math.inf:
+            return math.nan
+        largest = max(largest, total(sizes))
+        before = after
+    return largest
+
+
+@step
+def _turn_jumps(chain: Chain, k: int, unit: float, tolerance: float) -> bool:
+    """Set W to X = M (D a - diag(s) V), with the s that makes each X_j orthogonal to V_j."""
+    a = chain.a
+    V = chain.V
+    W = chain.W
+    for j in range(k):
+        chain.s[j] = 0.0
+    reached = True
+    for attempt in range(2):
+        for c in range(chain.groups):
+            W[-1, c] = W[k, c] = zeros()
+        e = 0.0
+        for j in range(k):
+            s = chain.s[j] / unit
+            for c in range(chain.groups):
+                W[j, c] = a[j + 1, c] - a[j, c] - V[j, c] * s + W[j - 1, c] * e
+            e = chain.e[j]
+        back_substitute(chain, k)
+        if attempt == 0:
+            for j in range(k):
+                chain.residual[j] = chain.product[j] * unit
+            max_steps = PRODUCT_STEPS_AN_EDGE * k + PRODUCT_SPARE_STEPS
+            reached = solve_hessian(chain, k, tolerance, max_steps, holding=False)
+    return reached
+
+
+@step
+def _write_product(
+    item: Item, chain: Chain, k: int, x: Signal, s: np.ndarray, b: int, shared: bool
+) -> None:
+    a = chain.a
+    for j in range(k + 1):
+        for c in range(item.groups):
+            a[j, c] = fitted(chain, a, chain.W, j, c)
+    for j in range(k if s.size else 0):
+        along = zeros()
+        for c in range(item.groups):
+            along += (a[j, c] - a[j + 1, c]) * chain.V[j, c]
+        row_of(s, b)[chain.start[j + 1] - 1] = total(along)
+    if not shared:
+        write_rows(chain, x, 0, item.n)

@@ -1,0 +1,134 @@
+"""From a request to the kernels and back."""
+
+from functools import partial
+
+import numpy as np
+from torch import Tensor
+
+from ..protocol import ProductRequest, ProductResult, SolveRequest, SolveResult
+from ..status import BAD_LAM, LAM, REPORT_COLUMNS, ROUNDS, STATUS
+from . import bcd, scalar
+from .failures import report_failures, warn_of_a_stalled_product
+from .item import Batch
+from .jacobian import Product, multiply_items
+from .memory import compact, integers, matrices, new_output, on_host, table, zeros
+from .peak import find_peaks
+from .schedule import Kernel, run
+from .solver import Task, solve_items
+
+_NO_LAM = np.ones(1)  # for the kernels that read none
+_PENALISED = Kernel(general=partial(solve_items, None), uses_blocks=True)
+_ONE_CHANNEL = _PENALISED._replace(shortcut=scalar.solve_items)
+_PRODUCT = Kernel(general=multiply_items, uses_blocks=False)
+_ONE_CHANNEL_PRODUCT = _PRODUCT._replace(shortcut=scalar.multiply_items)
+_PEAKS = Kernel(general=find_peaks, uses_blocks=True)
+
+
+def solve(request: SolveRequest) -> SolveResult:
+    """Bad values raise for CPU tensors. For others they give NaN, as the device's kernels do."""
+    if request.y.is_cpu:
+        return _solve(request, raises=True)
+    result = _solve(SolveRequest._make(map(on_host, request)), raises=False)
+    return SolveResult._make(x.to(request.y.device) for x in result)
+
+
+def _solve(request: SolveRequest, *, raises: bool) -> SolveResult:
+    count, n, p = request.y.shape
+    y = compact(request.y)
+    u = new_output(request.y)
+    state, state_array = zeros(count, n if request.keep_state else 0)
+    report, report_array = zeros(count, REPORT_COLUMNS)
+    batch = Batch(
+        y=matrices(y),
+        lam=table(request.lam),
+        weights=table(request.weights),
+        by_position=request.by_position,
+        masses=table(request.masses),
+        lengths=integers(request.lengths),
+    )
+    task = Task(
+        tol=request.tol,
+        max_iter=request.max_iter,
+        warm=table(request.warm),
+        u=matrices(u),
+        state=state_array,
+        report=report_array,
+    )
+    if request.method == "bcd":
+        _solve_by_bcd(y, batch, task, constrained=request.constrained)
+    elif request.constrained:
+        run(_radius_kernel(batch), batch, task, count=count, output=task.u)
+    else:
+        run(_ONE_CHANNEL if p == 1 else _PENALISED, batch, task, count=count, output=task.u)
+    if np.count_nonzero(report_array[:, STATUS]):
+        report_failures(request, report_array, raises=raises)
+    return SolveResult(u=u, state=state, report=report)
+
+
+def _radius_kernel(batch: Batch) -> Kernel:
+    return Kernel(general=partial(solve_items, batch.lam), uses_blocks=True)
+
+
+def _solve_by_bcd(y: Tensor, batch: Batch, task: Task, *, constrained: bool) -> None:
+    """Algorithm 1 finds z. The main kernel then writes and judges that answer."""
+    count = len(task.report)
+    if constrained:  # Algorithm 1 has no search of its own, so it is given the lam
+        run(_radius_kernel(batch), batch, task._replace(state=table(None)), count=count)
+        bad_radius = task.report[:, STATUS] == BAD_LAM
+        batch = batch._replace(lam=np.where(bad_radius, -1.0, task.report[:, LAM]))
+    found, rounds = bcd.solve_batch(
+        y.numpy(force=True), batch, count=count, tol=task.tol, max_iter=task.max_iter
+    )
+    run(_PENALISED, batch, task._replace(warm=found, max_iter=0), count=count)
+    task.report[:, ROUNDS] = rounds
+
+
+def multiply(request: ProductRequest) -> ProductResult:
+    if not request.y.is_cpu:
+        result = multiply(ProductRequest._make(map(on_host, request)))
+        return ProductResult._make(x.to(request.y.device) for x in result)
+    count, n, p = request.y.shape
+    y = compact(request.y)
+    g = compact(request.g)
+    x = new_output(request.y)
+    s, s_array = zeros(count, max(n - 1, 0) if request.with_edges else 0)
+    batch = Batch(
+        y=matrices(y),
+        lam=_NO_LAM,
+        weights=table(None),
+        by_position=False,
+        masses=table(request.masses),
+        lengths=integers(request.lengths),
+    )
+    product = Product(
+        state=table(request.state),
+        g=matrices(g),
+        t=table(request.t),
+        x=matrices(x),
+        s=s_array,
+        stalled=np.zeros(count, bool),
+    )
+    kernel = _PRODUCT
+    if p == 1 and request.t is None and not request.with_edges:
+        kernel = _ONE_CHANNEL_PRODUCT
+    run(kernel, batch, product, count=count, output=product.x)
+    if np.count_nonzero(product.stalled):
+        warn_of_a_stalled_product()
+    return ProductResult(x=x, s=s)
+
+
+def peaks(y: Tensor, *, lengths: Tensor | None, by_position: bool) -> Tensor:
+    """(batch, 1 + p): where |V| / w is largest for a flat fit, and V / n there."""
+    count, _, p = y.shape
+    signals = compact(on_host(y))
+    found, found_array = zeros(count, 1 + p)
+    batch = Batch(
+        y=matrices(signals),
+        lam=_NO_LAM,
+        weights=table(None),
+        by_position=by_position,
+        masses=table(None),
+        lengths=integers(on_host(lengths)),
+    )
+    run(_PEAKS, batch, found_array, count=count)
+    return found.to(y.device)

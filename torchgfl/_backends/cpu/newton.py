@@ -1,0 +1,190 @@
+"""Newton's step on the reduced problem, and the conjugate gradients that the Jacobian shares."""
+
+import math
+
+from ..._utils.jit import inline, spliced, step
+from ..constants import CLOSINGS, HALVINGS, LEAST_INNOVATION, NEWTON_CG_STEPS
+from .chain import Chain, update_dual
+from .lanes import total, zeros
+
+
+@spliced
+def newton_step(chain: Chain, k: int, tolerance: float) -> bool:
+    """Take a projected Newton step on 1 / |V_j| = 1 / l_j. Returns whether it was a plain one."""
+    z = chain.z
+    s = chain.s
+    before = chain.before
+    for j in range(k):
+        before[j] = z[j]
+        s[j] = 0.0
+    _aim(chain, k, tolerance, closing=False)
+    change = _move(chain, k, length=1.0)
+    if change <= 0.0:
+        return True
+    # Two nearly equal edges trade z in a huge step, of which clipping undoes only one side. So
+    # close the edges that overshot, and aim again with the others.
+    _move(chain, k, length=0.0)
+    for _ in range(CLOSINGS):
+        if not _close_overshooting(chain, k):
+            break
+        _aim(chain, k, tolerance, closing=True)
+    change = 0.0
+    length = 1.0
+    for _ in range(HALVINGS):
+        change += _move(chain, k, length)
+        if change <= 0.0:
+            return False
+        length *= 0.5
+    _move(chain, k, length=0.0)
+    return False
+
+
+@step
+def _aim(chain: Chain, k: int, tolerance: float, closing: bool) -> None:
+    """Solve for Newton's direction s. If `closing`, the entries already in s are held."""
+    for j in range(k):
+        chain.residual[j] = chain.square[j] * (math.sqrt(chain.square[j]) / chain.limit[j] - 1.0)
+    solve_hessian(chain, k, tolerance, max_steps=NEWTON_CG_STEPS, holding=closing)
+
+
+@inline
+def _close_overshooting(chain: Chain, k: int) -> bool:
+    """Keep in s only the steps to z = 0. Returns False, and changes nothing, if none is new."""
+    found = False
+    for j in range(k):
+        found |= chain.s[j] < -chain.before[j]
+    for j in range(k if found else 0):
+        chain.s[j] = -chain.before[j] if chain.s[j] <= -chain.before[j] else 0.0
+    return found
+
+
+@step
+def _move(chain: Chain, k: int, length: float) -> float:
+    """Go `length` along s from `before`, clipped at 0. Returns twice the change in f."""
+    for j in range(k):
+        trial = chain.before[j]
+        if length:  # s may hold NaN
+            trial = max(trial + length * chain.s[j], 0.0)
+        chain.moved[j] = trial - chain.z[j]
+        chain.z[j] = trial
+    return update_dual(chain, k)
+
+
+@step
+def solve_hessian(chain: Chain, k: int, tolerance: float, max_steps: int, holding: bool) -> bool:
+    """Solve H s = residual by conjugate gradients. Returns whether the tolerance was reached.
+
+    If `holding`, the entries of s that are not 0 keep their value, and lose their equations.
+    """
+    s = chain.s
+    residual = chain.residual
+    direction = chain.direction
+    product = chain.product
+    for j in range(k):
+        s[j] = direction[j] = s[j] if holding else 0.0
+    if holding:
+        _apply_hessian(chain, k)
+        for j in range(k):
+            residual[j] -= product[j]
+            direction[j] = 0.0
+    _fit_preconditioner(chain, k)
+    goal = 0.0
+    previous = 1.0
+    for done in range(max_steps + 1):
+        energy = _precondition(chain, k)
+        if done == 0:
+            goal = energy * tolerance * tolerance
+        if energy <= goal or done == max_steps:
+            return energy <= goal
+        momentum = energy / previous
+        previous = energy
+        for j in range(k):
+            direction[j] = product[j] + momentum * direction[j]
+        curvature = _apply_hessian(chain, k)
+        if not curvature > 0.0:
+            break
+        length = energy / curvature
+        for j in range(k):
+            s[j] += length * direction[j]
+            residual[j] -= length * product[j]
+    return False
+
+
+@inline
+def _fit_preconditioner(chain: Chain, k: int) -> None:
+    """Fit the Markov matrix with H's two bands: its inverse is L' diag(precision) L.
+
+    L has ones on its diagonal, and -slope_j between edge j and the next edge that is not held.
+    """
+    M_next = 0.0
+    h_next = 1.0
+    link = 1.0
+    for j in range(k - 1, -1, -1):
+        M_beside = chain.e[j] * M_next
+        M_next = chain.inverse_pivot[j] + chain.e[j] * M_beside
+        h = M_next * chain.square[j] if chain.square[j] > 0.0 else 1.0
+        beside = M_beside * chain.overlap[j] * link
+        if chain.s[j] != 0.0:
+            chain.precision[j] = 0.0
+            link = beside / h
+        else:
+            chain.slope[j] = beside / h_next
+            chain.precision[j] = 1.0 / max(h - chain.slope[j] * beside, LEAST_INNOVATION * h)
+            h_next = h
+            link = 1.0
+
+
+@inline
+def _precondition(chain: Chain, k: int) -> float:
+    """Set product = P^-1 residual, and return residual . product."""
+    energy = 0.0
+    following = k
+    residual_next = 0.0
+    scaled_next = 0.0
+    for j in range(k - 1, -1, -1):
+        chain.product[j] = 0.0
+        if chain.precision[j] != 0.0:
+            innovation = chain.residual[j] - chain.slope[j] * residual_next
+            scaled = innovation * chain.precision[j]
+            chain.product[following] = scaled_next - scaled * chain.slope[j]
+            energy += scaled * innovation
+            following = j
+            residual_next = chain.residual[j]
+            scaled_next = scaled
+    chain.product[following] = scaled_next
+    return energy
+
+
+@step
+def _apply_hessian(chain: Chain, k: int) -> float:
+    """Set product = H direction with one tridiagonal solve, and return direction . product."""
+    V = chain.V
+    W = chain.W
+    for c in range(chain.groups):
+        W[-1, c] = W[k, c] = zeros()
+    e = 0.0
+    for j in range(k):
+        x = chain.direction[j]
+        for c in range(chain.groups):
+            W[j, c] = V[j, c] * x + W[j - 1, c] * e
+        e = chain.e[j]
+    back_substitute(chain, k)
+    curvature = 0.0
+    for j in range(k):
+        curvature += chain.direction[j] * chain.product[j]
+    return curvature
+
+
+@inline
+def back_substitute(chain: Chain, k: int) -> None:
+    """Finish a solve with T + diag z in W, and set product_j = V_j . W_j."""
+    W = chain.W
+    for j in range(k - 1, -1, -1):
+        inverse_pivot = chain.inverse_pivot[j]
+        e = chain.e[j]
+        products = zeros()
+        for c in range(chain.groups):
+            w = W[j, c] * inverse_pivot + W[j + 1, c] * e
+            W[j, c] = w
+            products += w * chain.V[j, c]
+        chain.product[j] = total(products)

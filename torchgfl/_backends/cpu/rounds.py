@@ -1,0 +1,146 @@
+"""The solver's outer loop: grow the working set, solve the reduced problem, and repeat."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._utils.jit import inline, spliced, step
+from ..constants import FIRST_FLOOD, FLOOD_EVERY, INNER_STEPS, OVERSOLVE, TARGET_SHARE, TIE_SHARE
+from ..status import CONVERGED, KKT_ERROR, ROUNDS, STATUS, UNFINISHED
+from .chain import Chain, merge, support_error, sweep, update_dual
+from .item import Item, row_of
+from .lanes import Pointer, zeros
+from .newton import newton_step
+from .working_set import find_violators, insert, measure_segment, propose, seed_edges, set_edge
+from .workspace import Workspace
+
+NO_ROOM = -1
+_ROUGH = 1e-7  # a caller with a looser tol has no use for polishing
+_POLISHES = 2
+_MARGIN = 1000.0  # an edge this many times the error is no tie
+# The next reduced solve goes to _NEXT_SHARE * violation**_NEXT_POWER.
+_NEXT_SHARE = 0.5
+_NEXT_POWER = 1.25
+_LOOSEST_NEWTON = 0.3  # the tolerance of a Newton step's linear solve
+_FAST = 0.3  # while Newton's steps cut the error to this share, they need no sweeps between them
+
+
+class Goal(NamedTuple):
+    """When the rounds stop."""
+
+    tol: float
+    enough: float  # an error within this ends them early, as unfinished
+    first_target: float  # the accuracy of the first reduced solve
+    max_iter: int
+
+
+@step
+def start(item: Item, work: Workspace, warm: np.ndarray, b: int) -> int:
+    """Set up the first working set: the warm start's support, or edges where the signal is busy."""
+    chain, blocks, scan = work
+    z = row_of(warm, b)
+    if warm.size:
+        k = 0
+        for t in range(1, item.n):
+            if 0.0 < z[t] < math.inf:
+                k = propose(item, chain, scan, k, t)
+    else:
+        k = seed_edges(item, blocks, chain, scan)
+    if k >= chain.capacity:
+        return NO_ROOM
+    for j in range(k):
+        t = scan.found[j]
+        set_edge(item, chain, j, position=t, z=z[t] if warm.size else 0.0)
+    chain.start[0] = 0
+    chain.start[k + 1] = item.n
+    for j in range(k + 1):
+        measure_segment(item, blocks, chain, j, chain.start[j], chain.start[j + 1])
+    for c in range(item.groups):
+        chain.V[-1, c] = zeros()
+    return k
+
+
+@step
+def iterate(item: Item, work: Workspace, k: int, goal: Goal, report: Pointer) -> int:
+    """Alternate between the reduced problem and the search for violators. Returns the final k."""
+    chain, blocks, scan = work
+    tol = goal.tol
+    target = goal.first_target
+    if goal.max_iter == 0:
+        target = math.inf
+    for done in range(1, max(goal.max_iter, 1) + 1):
+        k, error, settled = _solve_reduced(chain, k, target, tol)
+        flood = done >= FIRST_FLOOD and done % FLOOD_EVERY == 0
+        count, violation = find_violators(item, blocks, chain, scan, k, tol, flood)
+        report[KKT_ERROR] = max(error, violation)
+        report[ROUNDS] = done
+        solved = count == 0 and error <= tol and settled
+        if solved or tol < report[KKT_ERROR] <= goal.enough or done >= goal.max_iter:
+            break
+        if k + count >= chain.capacity:
+            return NO_ROOM
+        insert(item, blocks, chain, scan, k, count)
+        k += count
+        target = TARGET_SHARE * tol
+        if count:
+            target = max(_NEXT_SHARE * min(violation, 1.0) ** _NEXT_POWER, target)
+    report[STATUS] = CONVERGED if report[KKT_ERROR] <= tol else UNFINISHED
+    if not settled:  # edges that Newton's step closed must not leave jumps of rounding size
+        k = merge(chain, k)
+        update_dual(chain, k)
+    return k
+
+
+@spliced
+def _solve_reduced(chain: Chain, k: int, target: float, tol: float) -> tuple[int, float, bool]:
+    """Solve the reduced problem to `target`. Returns k, the error, and whether no tie is left."""
+    error = 0.0
+    needs_sweep = True
+    polishes = 0
+    for _ in range(INNER_STEPS):
+        if needs_sweep:
+            k, error = _sweep_and_merge(chain, k, tol)
+            if error <= target:
+                # An edge not far above the error may be a tie, which more accuracy will drop.
+                clear = tol > _ROUGH or polishes == _POLISHES
+                clear = clear or _edges_exceed(chain, k, _MARGIN * error)
+                if clear or target > tol:
+                    return k, error, clear
+                polishes += 1
+        before = error
+        plain = newton_step(chain, k, _newton_tolerance(error, target))
+        error = support_error(chain, k)
+        clear = _edges_exceed(chain, k, 2.0 * tol + _MARGIN * min(error, tol))
+        if error <= target and (clear or target > tol):
+            return k, error, clear
+        needs_sweep = not (plain and clear and error < _FAST * before)
+    return k, error, False
+
+
+@spliced
+def _sweep_and_merge(chain: Chain, k: int, tol: float) -> tuple[int, float]:
+    """Returns the number of edges left, and their error."""
+    if k:
+        sweep(chain, k, TIE_SHARE * tol)
+    k = merge(chain, k)
+    update_dual(chain, k)
+    return k, support_error(chain, k)
+
+
+@inline
+def _newton_tolerance(error: float, target: float) -> float:
+    """Tighter as the error falls, which keeps the convergence faster than linear."""
+    tolerance = math.sqrt(error)
+    if error > target:
+        tolerance = max(tolerance, OVERSOLVE * (target / error))
+    return min(tolerance, _LOOSEST_NEWTON)
+
+
+@inline
+def _edges_exceed(chain: Chain, k: int, size: float) -> bool:
+    """Whether dropping any edge would raise its |V| / l by more than `size`."""
+    clear = True
+    for j in range(k):
+        clear &= chain.z[j] * chain.inverse_pivot[j] > size
+    return clear

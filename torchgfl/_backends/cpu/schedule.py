@@ -1,0 +1,91 @@
+"""Runs the kernels over a batch: who gets which items, and how much workspace."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+
+from ..._utils.threads import Chunks, share
+from .item import Batch, Matrices
+from .solver import summarise_part, write_part
+from .workspace import Space, capacity_for, make_space
+
+_LARGE = 1 << 20  # values in one item, from which more threads help it
+# Most solutions have few segments, so a workspace starts small and grows when it must.
+_FIRST_BYTES = 1 << 22
+_FIRST_SHARE = 0.25  # of an item's bytes, if that is more
+_GROWTH = 16
+
+
+class Kernel(NamedTuple):
+    """Entries that do a range of items, and return the first one that they could not."""
+
+    general: Callable[..., int]  # it stops for want of room
+    uses_blocks: bool
+    shortcut: Callable[..., int] | None = None  # it needs no workspace, and leaves odd items
+
+
+def run(
+    kernel: Kernel, batch: Batch, job: Any, *, count: int, output: Matrices | None = None
+) -> None:
+    """Share the items among threads, each with one workspace."""
+    values = batch.y.n * batch.y.p
+    threads = torch.get_num_threads()
+    alone = count == 1 and threads > 1 and values >= _LARGE and not batch.lengths.size
+    if alone and output is not None and kernel.shortcut is None:
+        _run_one_large_item(kernel, batch, job, output=output, threads=threads)
+        return
+
+    def work(chunks: Chunks) -> None:
+        space = None
+        for first, last in chunks:
+            if kernel.shortcut is None:
+                space = _run_general(kernel, batch, job, space, first=first, last=last)
+                continue
+            while (first := kernel.shortcut(batch, job, first, last)) < last:
+                space = _run_general(kernel, batch, job, space, first=first, last=first + 1)
+                first += 1
+
+    share(work, count=count, values=count * values, threads=threads)
+
+
+def _first_space(kernel: Kernel, y: Matrices) -> Space:
+    budget = max(int(y.n * y.p * y.itemsize * _FIRST_SHARE), _FIRST_BYTES)
+    capacity = capacity_for(y.n, y.p, budget=budget)
+    return make_space(y.n, y.p, capacity=capacity, with_blocks=kernel.uses_blocks)
+
+
+def _run_general(
+    kernel: Kernel, batch: Batch, job: Any, space: Space | None, *, first: int, last: int
+) -> Space:
+    """Do items first..last - 1, and return the workspace that was large enough."""
+    y = batch.y
+    if space is None:
+        space = _first_space(kernel, y)
+    while (first := kernel.general(batch, job, space, first, last)) < last:
+        capacity = min(_GROWTH * space.capacity, y.n)
+        space = make_space(y.n, y.p, capacity=capacity, with_blocks=kernel.uses_blocks)
+    return space
+
+
+def _run_one_large_item(
+    kernel: Kernel, batch: Batch, job: Any, *, output: Matrices, threads: int
+) -> None:
+    """One thread iterates. All of them share the first read and the write."""
+    y = batch.y
+    space = _first_space(kernel, y)._replace(shared=True)
+
+    def read(chunks: Chunks) -> None:
+        own = make_space(y.n, y.p, capacity=0, with_blocks=False)
+        for first, last in chunks:
+            summarise_part(batch, space, own, first, last)
+
+    def write(chunks: Chunks) -> None:
+        for first, last in chunks:
+            write_part(space, output, first, last)
+
+    if kernel.uses_blocks:
+        share(read, count=-(-y.n >> space.shift), values=y.n * y.p, threads=threads)
+    used = _run_general(kernel, batch, job, space, first=0, last=1)
+    if used is space:  # a larger one is not shared, and has written everything
+        share(write, count=y.n, values=y.n * y.p, threads=threads)

@@ -1,0 +1,288 @@
+"""The forward pass, item by item: check and summarise it, solve, and write the results."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._utils.jit import entry, inline, spliced, step
+from ..constants import FIRST_TARGET, TARGET_SHARE, TIGHTEST_TOL
+from ..status import (
+    BAD_LAM,
+    BAD_LENGTHS,
+    BAD_MASSES,
+    BAD_WEIGHTS,
+    CONVERGED,
+    FREE,
+    GAP,
+    KKT_ERROR,
+    LAM,
+    NOT_FINITE,
+    SCALE,
+    STATUS,
+    UNFINISHED,
+)
+from .blocks import count_blocks, summarise
+from .chain import Chain, fitted
+from .item import (
+    LARGEST,
+    SMALLEST,
+    TINY_SQUARED,
+    Batch,
+    Item,
+    Matrices,
+    fill_rows,
+    largest_value,
+    length_of,
+    load_item,
+    row_distance,
+    row_of,
+    signal_of,
+    squared_limit,
+    unit_for,
+    with_lam,
+)
+from .lanes import Pointer, Signal, total, zeros
+from .radius import meet_radius, strength_to_start
+from .rounds import NO_ROOM, Goal, iterate, start
+from .workspace import Space, Workspace, carve
+
+
+class Task(NamedTuple):
+    """How to solve, and where the results go. `state` and `report` are described in status.py."""
+
+    tol: float
+    max_iter: int  # 0 only sweeps once over the warm start, and reports on it
+    warm: np.ndarray  # (batch, n) or empty
+    u: Matrices
+    state: np.ndarray  # (batch, n), zeroed, or empty
+    report: np.ndarray  # (batch, 5), zeroed
+
+
+@entry
+def solve_items(
+    radii: np.ndarray | None, batch: Batch, task: Task, space: Space, first: int, last: int
+) -> int:
+    """Solve items first..last - 1. Returns `last`, or the first item that needs more room.
+
+    `radii` is the batch's lam again, if that is really a radius.
+    """
+    work = carve(space)
+    for b in range(first, last):
+        n = length_of(batch, b)
+        work.chain.start[0] = n  # no segments yet
+        if not 0 <= n <= batch.y.n:
+            mark_failed(task, b, batch.y.n, BAD_LENGTHS)
+            continue
+        fill_rows(task.u, b, n, batch.y.n, 0.0)
+        if n == 0:
+            continue
+        item, energy = prepare_item(batch, b, work, summarised=space.shared)
+        status = _status_of_input(batch, b, item, energy)
+        if status != CONVERGED:
+            mark_failed(task, b, n, status)
+            continue
+        k, item = _search(item, work, task, b, energy, radii)
+        if k == NO_ROOM:
+            return b
+        _write_report(item, work.chain, k, energy, task.tol, row_of(task.report, b))
+        _write_solution(item, work.chain, k, signal_of(task.u, b), space.shared)
+        if task.state.size:
+            _write_state(item, work.chain, k, row_of(task.state, b))
+    return last
+
+
+@spliced
+def _search(
+    item: Item, work: Workspace, task: Task, b: int, energy: float, radii: np.ndarray | None
+) -> tuple[int, Item]:
+    """Find the working set, and the lam for a radius. Without radii that code is never compiled."""
+    tol = _working_tolerance(item, task.tol)
+    first_target = FIRST_TARGET
+    if task.warm.size:  # a warm support is likely to be right
+        first_target = TARGET_SHARE * tol
+    goal = Goal(tol=tol, enough=tol, first_target=first_target, max_iter=task.max_iter)
+    report = row_of(task.report, b)
+    if radii is not None:
+        radius = row_of(radii, b)[0] * item.scale
+        item = with_lam(item, strength_to_start(item, radius, energy))
+    k = start(item, work, task.warm, b)
+    if k == NO_ROOM:
+        return k, item
+    if radii is not None:  # noqa: SIM102 (numba prunes only a plain test)
+        if 0.0 < item.lam < math.inf:
+            return meet_radius(item, work, k, radius, goal, report)
+    return iterate(item, work, k, goal, report), item
+
+
+@entry
+def summarise_part(batch: Batch, shared: Space, own: Space, first: int, last: int) -> None:
+    """Summarise some blocks of the only item into `shared`, so that threads can split that pass."""
+    scan = carve(own).scan
+    item = load_item(batch, b=0, scale=1.0, centre=scan.centre)
+    summarise(item, carve(shared).blocks, scan.norms, first, last)
+
+
+@step
+def prepare_item(batch: Batch, b: int, work: Workspace, summarised: bool) -> tuple[Item, float]:
+    """Summarise item b, and return it with its sum of squares. Ordinary data take one pass."""
+    blocks = work.blocks
+    scan = work.scan
+    scale = 1.0
+    while True:
+        item = load_item(batch, b, scale, scan.centre)
+        count = count_blocks(item.n, blocks.shift)
+        energy = 0.0
+        if scale != 1.0 or not summarised:
+            summarise(item, blocks, scan.norms, 0, count)
+        for q in range(count):
+            energy += blocks.energy[q]
+        if scale != 1.0 or SMALLEST**2 < energy < LARGEST**2:
+            return item, energy
+        largest = largest_value(batch, b)
+        scale = unit_for(largest)
+        if math.isnan(largest) or scale == 1.0:
+            return item, energy
+
+
+@inline
+def _working_tolerance(item: Item, tol: float) -> float:
+    """An error in V moves a row by that over its mass, so light rows call for a tighter solve."""
+    lightest = math.inf
+    heaviest = 0.0
+    for i in range(item.n if item.has_masses else 0):
+        lightest = min(lightest, item.m[i])
+        heaviest = max(heaviest, item.m[i])
+    return min(tol, max(tol * (lightest / heaviest), TIGHTEST_TOL))
+
+
+@inline
+def _status_of_input(batch: Batch, b: int, item: Item, energy: float) -> int:
+    """CONVERGED if item b can be solved. A bad mass can also spoil the energy of a finite y."""
+    status = check_options(batch, b, item)
+    if not energy < math.inf and (status != BAD_MASSES or math.isnan(largest_value(batch, b))):
+        return NOT_FINITE
+    return status
+
+
+@step
+def check_options(batch: Batch, b: int, item: Item) -> int:
+    """The status that names item b's bad argument, or CONVERGED if it has none."""
+    good_masses = good_weights = True  # with no early exit, these loops are vectorised
+    for i in range(item.n if item.has_masses else 0):
+        good_masses &= (item.m[i] > 0.0) & (item.m[i] < math.inf)
+    for i in range(item.n - 1 if item.has_weights else 0):
+        good_weights &= item.weights[i] >= 0.0
+    if not good_masses:
+        return BAD_MASSES
+    if not good_weights:
+        return BAD_WEIGHTS
+    if not row_of(batch.lam, b)[0] >= 0.0:
+        return BAD_LAM
+    return CONVERGED
+
+
+@step
+def mark_failed(task: Task, b: int, n: int, status: int) -> None:
+    fill_rows(task.u, b, 0, n, math.nan)
+    report = row_of(task.report, b)
+    report[KKT_ERROR] = report[GAP] = report[LAM] = math.nan
+    report[STATUS] = status
+    if task.state.size:
+        row_of(task.state, b)[SCALE] = math.nan
+
+
+@inline
+def _write_report(
+    item: Item, chain: Chain, k: int, energy: float, tol: float, report: Pointer
+) -> None:
+    report[GAP] = _duality_gap(item, chain, k, energy, report[KKT_ERROR])
+    report[LAM] = item.lam / item.scale / item.mass_unit
+    report[STATUS] = UNFINISHED
+    if report[KKT_ERROR] <= tol and report[GAP] >= 0.0:
+        report[STATUS] = CONVERGED
+
+
+@inline
+def _write_state(item: Item, chain: Chain, k: int, state: Pointer) -> None:
+    mark_free_breaks(item, state)
+    for j in range(k):
+        state[chain.start[j + 1]] = chain.z[j]
+
+
+@step
+def _duality_gap(item: Item, chain: Chain, k: int, energy: float, error: float) -> float:
+    """Primal minus dual objective in the user's units, with V shrunk until it is feasible."""
+    shrink = 1.0 / (1.0 + error)
+    gap = 0.0
+    misfit = energy
+    for j in range(k + 1):
+        squares = zeros()
+        for c in range(item.groups):
+            shift = (chain.V[j, c] - chain.V[j - 1, c]) * chain.r[j]
+            squares += shift * shift - chain.a[j, c] * chain.a[j, c]
+        misfit += total(squares) / chain.r[j]
+        if j < k:
+            norm = math.sqrt(chain.square[j])
+            gap += chain.z[j] * norm * max(chain.limit[j] - shrink * norm, 0.0)
+    gap += 0.5 * (error * shrink) ** 2 * max(misfit, 0.0)
+    return gap / item.scale / item.mass_unit / item.scale
+
+
+@inline
+def _is_unpenalised(item: Item) -> bool:
+    """Whether every edge is free, or forbidden but unused at a lam of 0."""
+    for t in range(1, item.n):
+        if squared_limit(item, t) != 0.0 and (item.lam != 0.0 or row_distance(item, t) != 0.0):
+            return False
+    return True
+
+
+@step
+def _write_solution(item: Item, chain: Chain, k: int, u: Signal, shared: bool) -> None:
+    if _is_unpenalised(item):  # centring must not round y
+        for i in range(item.n):
+            for c in range(item.groups):
+                u[i, c] = item.y[i, c]
+        chain.start[0] = item.n
+        return
+    for j in range(k):
+        if chain.limit[j] ** 2 <= TINY_SQUARED:
+            for c in range(item.groups):
+                chain.V[j, c] = zeros()
+    for j in range(k + 1):
+        for c in range(item.groups):
+            level = fitted(chain, chain.a, chain.V, j, c) + item.centre[0, c]
+            chain.a[j, c] = level * (1.0 / item.scale)
+    if not shared:
+        write_rows(chain, u, 0, item.n)
+
+
+@step
+def write_rows(chain: Chain, out: Signal, first: int, last: int) -> None:
+    """Give each of rows first..last - 1 its segment's row of `a`."""
+    i = max(first, chain.start[0])
+    j = 0
+    while i < last:
+        end = min(chain.start[j + 1], last)
+        for row in range(i, end):
+            for c in range(chain.groups):
+                out[row, c] = chain.a[j, c]
+        i = max(i, end)
+        j = j + 1
+
+
+@entry
+def write_part(space: Space, output: Matrices, first: int, last: int) -> None:
+    """Write some rows of the only item, from the segments that a shared space holds."""
+    write_rows(carve(space).chain, signal_of(output, 0), first, last)
+
+
+@step
+def mark_free_breaks(item: Item, state: Pointer) -> None:
+    """Begin a state: the scale, and the edges that cost nothing. Jumps are written over them."""
+    state[SCALE] = item.scale
+    if item.has_weights or item.lam**2 <= TINY_SQUARED:
+        for t in range(1, item.n):
+            if squared_limit(item, t) <= TINY_SQUARED:
+                state[t] = -FREE

@@ -1,0 +1,173 @@
+"""The layout of a thread's scratch memory: one buffer, reused for every item of a batch."""
+
+import math
+from collections import namedtuple
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._utils.jit import inline, step
+from .blocks import Blocks, count_blocks
+from .chain import Chain
+from .lanes import LANES, Pointer, Rows, floats_at, integers_at, rows_at
+
+_LANE_BYTES = 8 * LANES
+_LEAST_SHIFT = 3
+_MOST_SHIFT = 6
+_LEAST_CAPACITY = 16
+
+
+def _slots(names: str) -> Any:
+    """Number some arrays of one size, which lie one after the other."""
+    fields = names.split()
+    return namedtuple("_Slots", fields)(*range(len(fields)))
+
+
+# The buffer's parts, in order.
+_BLOCK_VECTORS = _slots("mass reach least energy walk_norm")
+_BLOCK_MATRICES = _slots("sums walk")
+_SINGLE_ROWS = _slots("centre level")  # `norms` follows them
+_EDGE_MATRICES = _slots("a V W")
+_EDGE_VECTORS = _slots(
+    "start r size z limit square overlap inverse_pivot e "
+    "moved s residual direction product slope precision found before"
+)
+
+
+class Space(NamedTuple):
+    """A buffer and the sizes it was made for."""
+
+    buffer: np.ndarray  # uint8
+    n: int
+    groups: int
+    shift: int  # a block has 2^shift rows
+    capacity: int  # segments
+    shared: bool = False  # other threads summarise the only item, and write its output
+
+
+class Scan(NamedTuple):
+    """Scratch for the search for violators."""
+
+    centre: Rows  # one row
+    level: Rows  # one row: u on the segment being scanned
+    walk: Rows  # (blocks + 1, p): V at the start of each block
+    walk_norm: Pointer  # (blocks + 1,)
+    norms: Rows  # (rows of a block, one group): |V|^2, lane by lane
+    found: Pointer  # (capacity,): positions of the new edges
+
+
+class Workspace(NamedTuple):
+    chain: Chain
+    blocks: Blocks
+    scan: Scan
+
+
+def make_space(n: int, p: int, *, capacity: int, with_blocks: bool) -> Space:
+    """Room for `capacity` segments of an (n, p) signal. Pages never touched cost nothing."""
+    groups = -(-p // LANES)
+    # A scan costs a step per block and a block's rows per change-point, so blocks grow as sqrt(n).
+    shift = min(max(n.bit_length() // 2 - 2, _LEAST_SHIFT), _MOST_SHIFT)
+    if not with_blocks:
+        n = 0
+    blocks = (n >> shift) + 2
+    rows = len(_BLOCK_MATRICES) * blocks + len(_SINGLE_ROWS) + len(_EDGE_MATRICES) * (capacity + 2)
+    lanes = rows * groups + (1 << shift) + 1  # with `norms`, and room to align
+    lanes += len(_BLOCK_VECTORS) * (blocks // LANES + 1)
+    lanes += len(_EDGE_VECTORS) * ((capacity + 1) // LANES + 1)
+    buffer = np.empty(lanes * _LANE_BYTES, np.uint8)
+    return Space(buffer=buffer, n=n, groups=groups, shift=shift, capacity=capacity)
+
+
+def capacity_for(n: int, p: int, *, budget: int) -> int:
+    """How many segments fit in about `budget` bytes."""
+    per_segment = len(_EDGE_MATRICES) * math.ceil(p / LANES) * _LANE_BYTES + 8 * len(_EDGE_VECTORS)
+    return min(n, max(budget // per_segment, _LEAST_CAPACITY))
+
+
+class _Part(NamedTuple):
+    """Arrays of one size."""
+
+    address: int
+    stride: int  # bytes from one array to the next
+    groups: int
+
+
+@inline
+def _address(part: _Part, slot: int) -> int:
+    return part.address + slot * part.stride
+
+
+@inline
+def _floats(part: _Part, slot: int) -> Pointer:
+    return floats_at(_address(part, slot))
+
+
+@inline
+def _rows(part: _Part, slot: int, spare: int) -> Rows:
+    """A matrix, whose first `spare` rows have negative numbers."""
+    return rows_at(_address(part, slot) + spare * part.groups * _LANE_BYTES, part.groups)
+
+
+@inline
+def _vectors(address: int, count: int) -> _Part:
+    return _Part(address=address, stride=(count // LANES + 1) * _LANE_BYTES, groups=0)
+
+
+@inline
+def _matrices(address: int, rows: int, groups: int) -> _Part:
+    return _Part(address=address, stride=rows * groups * _LANE_BYTES, groups=groups)
+
+
+@step
+def carve(space: Space) -> Workspace:
+    """Cut the buffer into arrays, each aligned to a cache line."""
+    groups = space.groups
+    count = count_blocks(space.n, space.shift) + 1
+    address = (int(np.int64(space.buffer.ctypes.data)) + _LANE_BYTES - 1) & -_LANE_BYTES
+    block_vectors = _vectors(address, count)
+    block_matrices = _matrices(_address(block_vectors, len(_BLOCK_VECTORS)), count, groups)
+    single_rows = _matrices(_address(block_matrices, len(_BLOCK_MATRICES)), 1, groups)
+    norms = _matrices(_address(single_rows, len(_SINGLE_ROWS)), 1 << space.shift, 1)
+    matrices = _matrices(_address(norms, 1), space.capacity + 2, groups)
+    vectors = _vectors(_address(matrices, len(_EDGE_MATRICES)), space.capacity + 1)
+    chain = Chain(
+        capacity=space.capacity,
+        groups=groups,
+        start=integers_at(_address(vectors, _EDGE_VECTORS.start)),
+        r=_floats(vectors, _EDGE_VECTORS.r),
+        size=_floats(vectors, _EDGE_VECTORS.size),
+        a=_rows(matrices, _EDGE_MATRICES.a, spare=0),
+        z=_floats(vectors, _EDGE_VECTORS.z),
+        limit=_floats(vectors, _EDGE_VECTORS.limit),
+        V=_rows(matrices, _EDGE_MATRICES.V, spare=1),
+        square=_floats(vectors, _EDGE_VECTORS.square),
+        overlap=_floats(vectors, _EDGE_VECTORS.overlap),
+        inverse_pivot=_floats(vectors, _EDGE_VECTORS.inverse_pivot),
+        e=_floats(vectors, _EDGE_VECTORS.e),
+        W=_rows(matrices, _EDGE_MATRICES.W, spare=1),
+        moved=_floats(vectors, _EDGE_VECTORS.moved),
+        s=_floats(vectors, _EDGE_VECTORS.s),
+        residual=_floats(vectors, _EDGE_VECTORS.residual),
+        direction=_floats(vectors, _EDGE_VECTORS.direction),
+        product=_floats(vectors, _EDGE_VECTORS.product),
+        slope=_floats(vectors, _EDGE_VECTORS.slope),
+        precision=_floats(vectors, _EDGE_VECTORS.precision),
+        before=_floats(vectors, _EDGE_VECTORS.before),
+    )
+    blocks = Blocks(
+        shift=space.shift,
+        sums=_rows(block_matrices, _BLOCK_MATRICES.sums, spare=0),
+        mass=_floats(block_vectors, _BLOCK_VECTORS.mass),
+        reach=_floats(block_vectors, _BLOCK_VECTORS.reach),
+        least=_floats(block_vectors, _BLOCK_VECTORS.least),
+        energy=_floats(block_vectors, _BLOCK_VECTORS.energy),
+    )
+    scan = Scan(
+        centre=_rows(single_rows, _SINGLE_ROWS.centre, spare=0),
+        level=_rows(single_rows, _SINGLE_ROWS.level, spare=0),
+        walk=_rows(block_matrices, _BLOCK_MATRICES.walk, spare=0),
+        walk_norm=_floats(block_vectors, _BLOCK_VECTORS.walk_norm),
+        norms=_rows(norms, 0, spare=0),
+        found=integers_at(_address(vectors, _EDGE_VECTORS.found)),
+    )
+    return Workspace(chain=chain, blocks=blocks, scan=scan)

@@ -1,0 +1,65 @@
+"""What a back end is asked, and what it answers.
+
+The two requests are also the schemas of the registered operators, which exported programs name. To
+add an option, append a field with a default and read it where it matters. Never reorder, rename or
+remove a field.
+
+Every tensor has the batch first. Signals are float32 or float64 by the time a back end sees them,
+lengths are integers, and the other tensors are float64.
+"""
+
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+
+class SolveRequest(NamedTuple):
+    """A batch of problems, and how to solve them."""
+
+    y: Tensor  # (batch, n, p)
+    lam: Tensor  # (batch,)
+    weights: Tensor | None  # (batch, n - 1)
+    masses: Tensor | None  # (batch, n)
+    lengths: Tensor | None  # (batch,)
+    warm: Tensor | None  # (batch, n): the state of an earlier solve
+    by_position: bool  # with no tensor of weights, whether they are "position" or "uniform"
+    tol: float
+    max_iter: int
+    method: str
+    backend: str
+    constrained: bool  # `lam` holds radii, and each item's own lam is found from its radius
+    keep_state: bool
+
+
+class SolveResult(NamedTuple):
+    """`status.py` describes the state and the report."""
+
+    u: Tensor  # (batch, n, p)
+    state: Tensor  # (batch, n), or (batch, 0) unless it was to be kept
+    report: Tensor
+
+
+class ProductRequest(NamedTuple):
+    """A product with the Jacobian at a solution: see "Derivatives" in docs/algorithm.md."""
+
+    y: Tensor  # (batch, n, p)
+    masses: Tensor | None  # (batch, n)
+    lengths: Tensor | None  # (batch,)
+    state: Tensor  # (batch, n)
+    g: Tensor  # (batch, n, p)
+    t: Tensor | None  # (batch, n - 1)
+    with_edges: bool  # whether s is wanted
+    backend: str
+
+
+class ProductResult(NamedTuple):
+    x: Tensor  # (batch, n, p): J (g - D'(e t))
+    s: Tensor  # (batch, n - 1): -e . D x, or (batch, 0) unless it was wanted
+
+
+class Backend(Protocol):
+    """A module of kernels. It answers on the device of y, and warns if it does not converge."""
+
+    def solve(self, request: SolveRequest) -> SolveResult: ...
+
+    def multiply(self, request: ProductRequest) -> ProductResult: ...

@@ -1,0 +1,43 @@
+"""The constants that all back ends share, wrapped so that a kernel may read them."""
+
+import triton.language as tl
+
+from .. import constants, status
+
+EPS = tl.constexpr(constants.EPS)
+LEAST_LIMIT = tl.constexpr(constants.LEAST_LIMIT)
+TIGHTEST_TOL = tl.constexpr(constants.TIGHTEST_TOL)
+FIRST_TARGET = tl.constexpr(constants.FIRST_TARGET)
+TARGET_SHARE = tl.constexpr(constants.TARGET_SHARE)
+TIE_SHARE = tl.constexpr(constants.TIE_SHARE)
+INNER_STEPS = tl.constexpr(constants.INNER_STEPS)
+FIRST_FLOOD = tl.constexpr(constants.FIRST_FLOOD)
+FLOOD_EVERY = tl.constexpr(constants.FLOOD_EVERY)
+OVERSOLVE = tl.constexpr(constants.OVERSOLVE)
+CLOSINGS = tl.constexpr(constants.CLOSINGS)
+HALVINGS = tl.constexpr(constants.HALVINGS)
+NEWTON_CG_STEPS = tl.constexpr(constants.NEWTON_CG_STEPS)
+PRODUCT_TOL_FLOAT64 = tl.constexpr(constants.PRODUCT_TOL_FLOAT64)
+PRODUCT_TOL_FLOAT32 = tl.constexpr(constants.PRODUCT_TOL_FLOAT32)
+PRODUCT_STEPS_AN_EDGE = tl.constexpr(constants.PRODUCT_STEPS_AN_EDGE)
+PRODUCT_SPARE_STEPS = tl.constexpr(constants.PRODUCT_SPARE_STEPS)
+SUPPORT_ROUNDING = tl.constexpr(constants.SUPPORT_ROUNDING)
+SCAN_ROUNDING = tl.constexpr(constants.SCAN_ROUNDING)
+CHANGE_ROUNDING = tl.constexpr(constants.CHANGE_ROUNDING)
+LEAST_INNOVATION = tl.constexpr(constants.LEAST_INNOVATION)
+
+SCALE = tl.constexpr(status.SCALE)
+FREE = tl.constexpr(status.FREE)
+KKT_ERROR = tl.constexpr(status.KKT_ERROR)
+GAP = tl.constexpr(status.GAP)
+ROUNDS = tl.constexpr(status.ROUNDS)
+STATUS = tl.constexpr(status.STATUS)
+LAM = tl.constexpr(status.LAM)
+REPORT_COLUMNS = tl.constexpr(status.REPORT_COLUMNS)
+CONVERGED = tl.constexpr(status.CONVERGED)
+UNFINISHED = tl.constexpr(status.UNFINISHED)
+NOT_FINITE = tl.constexpr(status.NOT_FINITE)
+BAD_LAM = tl.constexpr(status.BAD_LAM)
+BAD_WEIGHTS = tl.constexpr(status.BAD_WEIGHTS)
+BAD_MASSES = tl.constexpr(status.BAD_MASSES)
+BAD_LENGTHS = tl.constexpr(status.BAD_LENGTHS)

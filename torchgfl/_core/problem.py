@@ -1,0 +1,179 @@
+"""A public function's arguments, checked and in the form that the operators take."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._backends.constants import DEFAULT_MAX_ITER, DEFAULT_TOL
+from .._backends.protocol import SolveRequest, SolveResult
+from .._utils.checks import (
+    as_tensor,
+    count,
+    non_negative,
+    one_of,
+    real_tensor,
+    tolerance,
+    type_name,
+)
+from . import operators
+from .edges import has_float64
+from .layout import Layout, flatten_signal
+
+Weights = str | Tensor
+Strength = float | Tensor
+
+_METHODS = ("auto", "bcd")
+_BACKENDS = ("auto", "cpu", "triton")
+_BCD_MAX_ITER = 1_000_000  # Algorithm 1 adds one edge an iteration
+_LARGEST_MAX_ITER = 2**31 - 1
+
+
+class Options(NamedTuple):
+    """How to solve."""
+
+    tol: float
+    max_iter: int
+    method: str
+    backend: str
+
+
+def make_options(
+    *,
+    tol: float = DEFAULT_TOL,
+    max_iter: int | None = None,
+    method: str = "auto",
+    backend: str = "auto",
+) -> Options:
+    one_of(method, "method", _METHODS)
+    one_of(backend, "backend", _BACKENDS)
+    if method == "bcd" and backend == "triton":
+        raise ValueError("method='bcd' runs on the CPU only: use backend='auto' or 'cpu'")
+    if max_iter is None:
+        max_iter = DEFAULT_MAX_ITER if method == "auto" else _BCD_MAX_ITER
+    else:
+        max_iter = min(count(max_iter, "max_iter", least=1), _LARGEST_MAX_ITER)
+    return Options(tol=tolerance(tol), max_iter=max_iter, method=method, backend=backend)
+
+
+class Problem(NamedTuple):
+    """A batch of signals with their weights."""
+
+    y: Tensor  # (batch, n, p), float32 or float64
+    weights: Tensor | None  # (batch, n - 1), float64
+    by_position: bool  # which named weights, if there is no tensor
+    masses: Tensor | None  # (batch, n), float64
+    lengths: Tensor | None  # (batch,), int64
+    layout: Layout
+
+    def strength(self, value: Strength, name: str) -> Tensor:
+        """(batch,) float64, from a number or tensor. A tensor's values are checked later."""
+        if isinstance(value, (float, int, torch.SymFloat, torch.SymInt)):
+            number = non_negative(value, name)
+            return self.y.new_full((self.y.shape[0],), number, dtype=torch.float64)
+        return self.layout.broadcast(real_tensor(value, name, self.y.device), name)
+
+    def validity(self, n: int, dtype: torch.dtype) -> Tensor:
+        """(batch,): 1, or NaN where a value is bad for n rows. On the CPU a bad value raises."""
+        ones = self.y.new_ones((self.y.shape[0],), dtype=dtype)
+        if self.weights is None and self.masses is None and self.lengths is None:
+            return ones
+        request = operators.CheckRequest(
+            ones=ones,
+            weights=_detached(self.weights),
+            masses=_detached(self.masses),
+            lengths=self.lengths,
+            n=n,
+        )
+        return operators.check(*request)
+
+    def solve(
+        self,
+        lam: Tensor,
+        options: Options,
+        *,
+        warm: Tensor | None = None,
+        constrained: bool = False,
+        keep_state: bool = True,
+    ) -> SolveResult:
+        """If `constrained`, `lam` is a radius."""
+        request = SolveRequest(
+            y=self.y,
+            lam=lam,
+            weights=self.weights,
+            masses=self.masses,
+            lengths=self.lengths,
+            warm=warm,
+            by_position=self.by_position,
+            tol=options.tol,
+            max_iter=options.max_iter,
+            method=options.method,
+            backend=options.backend,
+            constrained=constrained,
+            keep_state=keep_state,
+        )
+        return SolveResult(*operators.solve(*request))
+
+
+def _detached(x: Tensor | None) -> Tensor | None:
+    if x is None:
+        return None
+    return x.detach()
+
+
+def make_problem(
+    y: Tensor,
+    *,
+    weights: Weights = "uniform",
+    dim: int = -2,
+    lengths: Tensor | None = None,
+    sample_weights: Tensor | None = None,
+    name: str = "y",
+    stay_on_device: bool = False,
+) -> Problem:
+    """Check the shapes and types. Values inside tensors are checked by the operators."""
+    y, layout = flatten_signal(y, dim=dim, name=name)
+    if not stay_on_device and not has_float64(layout.device):
+        y = y.cpu()
+    n = y.shape[1]
+    table = None
+    by_position = False
+    if weights is None or isinstance(weights, str):
+        by_position = named_weights(weights) == "position"
+    else:
+        table = real_tensor(weights, "weights", y.device)
+        table = layout.broadcast(table, "weights", torch.sym_max(n - 1, 0))
+    masses = None
+    if sample_weights is not None:
+        masses = real_tensor(sample_weights, "sample_weights", y.device)
+        masses = layout.broadcast(masses, "sample_weights", n)
+    if lengths is not None:
+        lengths = layout.broadcast(_integer_lengths(lengths).to(y.device), "lengths")
+    return Problem(
+        y=y, weights=table, by_position=by_position, masses=masses, lengths=lengths, layout=layout
+    )
+
+
+def _integer_lengths(lengths: Tensor) -> Tensor:
+    lengths = as_tensor(lengths, "lengths")
+    if lengths.is_floating_point() or lengths.is_complex() or lengths.dtype == torch.bool:
+        raise TypeError(f"lengths must hold integers, got {lengths.dtype}")
+    return lengths.to(torch.int64)
+
+
+def flatten_jumps(jumps: Tensor, problem: Problem, *, edges: int | None = None) -> Tensor:
+    """(batch, n - 1) bool. `edges` is n - 1, if it is known."""
+    rule = "jumps must be a bool tensor (..., n - 1), as in Solution.jumps"
+    if not isinstance(jumps, Tensor):
+        raise TypeError(f"{rule}, got {type_name(jumps)}")
+    if jumps.dtype != torch.bool or jumps.ndim == 0:
+        raise TypeError(f"{rule}, got {jumps.dtype}, {tuple(jumps.shape)}")
+    if edges is not None and jumps.shape[-1] != edges:
+        raise ValueError(f"jumps must have n - 1 = {edges} entries an item, got {jumps.shape[-1]}")
+    return problem.layout.broadcast(jumps.to(problem.y.device), "jumps", jumps.shape[-1])
+
+
+def named_weights(weights: str) -> str:
+    if weights not in ("position", "uniform"):
+        raise ValueError(f"weights must be 'position', 'uniform' or a tensor, got {weights!r}")
+    return weights

@@ -1,0 +1,79 @@
+"""How the CPU kernels are compiled."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+from numba.core import errors, types
+from numba.core.registry import CPUDispatcher
+from numba.extending import intrinsic
+
+from .cache import KernelCache
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_COMMON: dict[str, Any] = {
+    "nopython": True,
+    "error_model": "numpy",
+    "fastmath": {"contract"},  # fused multiply-adds; the rest would delete the NaN checks
+    "no_cfunc_wrapper": True,
+}
+# Steps allocate nothing and are never called from Python: no reference counts, no wrappers.
+_STEP = {**_COMMON, "_nrt": False, "no_cpython_wrapper": True}
+
+entries: list[Any] = []
+
+
+class _Kernel(CPUDispatcher):
+    def get_call_template(self, arguments: Any, keywords: Any) -> Any:
+        # numba would compile a callee once more for each constant that it is called with.
+        return super().get_call_template(
+            tuple(map(types.unliteral, arguments)),
+            {name: types.unliteral(kind) for name, kind in dict(keywords).items()},
+        )
+
+
+def _compile(function: Function, **options: Any) -> Any:
+    return _Kernel(py_func=function, locals={}, targetoptions=options)
+
+
+def step(function: Function) -> Function:
+    """Compile a function that only other kernels call."""
+    return cast(Function, _compile(function, **_STEP))
+
+
+def inline(function: Function) -> Function:
+    """Compile a small step into each of its callers."""
+    return cast(Function, _compile(function, forceinline=True, **_STEP))
+
+
+def spliced(function: Function) -> Function:
+    """Paste a step that calls large ones into its caller before compiling.
+
+    numba optimises a function again with all that it calls, so each level of calls costs seconds.
+    """
+    return cast(Function, _compile(function, inline="always", **_STEP))
+
+
+def entry(function: Function) -> Function:
+    """Compile a kernel that Python calls. It releases the GIL, and is cached if it can be."""
+    kernel = _compile(function, nogil=True, **_COMMON)
+    kernel._cache = KernelCache(function)
+    entries.append(kernel)
+    return cast(Function, kernel)
+
+
+@intrinsic(prefer_literal=True)
+def replaced(typing: Any, record: Any, field: Any, value: Any) -> Any:
+    """`record._replace(field=value)` for a named tuple, which numba lacks."""
+    if not isinstance(field, types.StringLiteral):
+        raise errors.RequireLiteralValue("the field must be a string constant")
+    index = record.fields.index(field.literal_value)
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        old, _, new = arguments
+        result = builder.insert_value(old, context.cast(builder, new, value, record[index]), index)
+        if context.enable_nrt:
+            context.nrt.incref(builder, record, result)
+        return result
+
+    return record(record, field, value), lower

@@ -1,0 +1,86 @@
+"""A small thread pool for kernels that release the GIL.
+
+numba's own `parallel=True` is avoided: it kills forked DataLoader workers, can reset torch's
+thread count and can abort when called from several Python threads.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
+from itertools import pairwise
+
+# Waking a thread costs about as much as solving this many values.
+_VALUES_PER_THREAD = 1 << 15
+_MOST_CHUNKS = 64
+_MOST_THREADS = 256  # they start on demand
+
+Chunks = Iterator[tuple[int, int]]
+
+_pool: ThreadPoolExecutor
+
+
+def _new_pool() -> None:
+    global _pool
+    _pool = ThreadPoolExecutor(max_workers=_MOST_THREADS, thread_name_prefix="torchgfl")
+
+
+_new_pool()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_new_pool)  # a child inherits the pool but not its threads
+
+
+class _SharedChunks:
+    """Hands each chunk to one thread. Without the GIL, a list's iterator does not promise that."""
+
+    def __init__(self, count: int, threads: int) -> None:
+        # Shrinking chunks balance the load, and keep threads from needing the GIL at the same
+        # moment: one that has to sleep for it can lose milliseconds.
+        bounds = [0]
+        while bounds[-1] < count:
+            size = (count - bounds[-1]) // (threads + 1) + count // _MOST_CHUNKS + 1
+            bounds.append(min(bounds[-1] + size, count))
+        self._chunks = pairwise(bounds)
+        self._lock = threading.Lock()
+
+    def __iter__(self) -> Chunks:
+        return self
+
+    def __next__(self) -> tuple[int, int]:
+        with self._lock:
+            return next(self._chunks)
+
+
+def share(work: Callable[[Chunks], None], *, count: int, values: int, threads: int) -> None:
+    """Run `work` on up to `threads` threads, which draw chunks of range(count) as they go."""
+    threads = min(threads, count, values // _VALUES_PER_THREAD)
+    if threads <= 1:
+        work(iter([(0, count)]))
+        return
+    chunks = _SharedChunks(count, threads)
+    helpers: list[Future[None]] = []
+    try:
+        with suppress(RuntimeError):  # no new thread can be had, as at shutdown
+            for _ in range(threads - 1):
+                helpers.append(_pool.submit(work, chunks))
+        work(chunks)
+    finally:
+        _outlast(helpers, chunks)
+    for helper in helpers:
+        if not helper.cancelled():
+            helper.result()
+
+
+def _outlast(helpers: list[Future[None]], chunks: Chunks) -> None:
+    """Wait even through Ctrl-C: helpers write through raw addresses that the caller keeps alive."""
+    interruption = None
+    while True:
+        try:
+            list(chunks)  # after an error, leave them nothing more to do
+            wait([helper for helper in helpers if not helper.cancel()])
+            break
+        except BaseException as error:
+            interruption = error
+    if interruption is not None:
+        raise interruption
