@@ -14,6 +14,8 @@ from .functional._measures import largest_strength
 
 __all__ = ["GroupFusedLasso"]
 
+_LARGEST_STRENGTH = 1e300  # an infinite lambda_max would turn a fraction of 0 into NaN
+
 
 class GroupFusedLasso(nn.Module):
     """Makes its input piecewise constant, with change-points that all channels share.
@@ -106,7 +108,14 @@ class GroupFusedLasso(nn.Module):
         lam: Strength | None = None,
         weights: Weights | None = None,
     ) -> Tensor:
-        """Apply the prox. `lam` and `weights` replace the layer's own for this call."""
+        """Apply the prox.
+
+        Args:
+            y: `(..., n, p)`, or `(..., p, n)` for a layer with `dim=-1`.
+            lengths: The number of real rows in each item of a padded batch.
+            lam: Replaces the layer's own strength for this call.
+            weights: Replaces the layer's own weights for this call.
+        """
         if lam is None:
             lam = self.lam
         if weights is None:
@@ -116,7 +125,7 @@ class GroupFusedLasso(nn.Module):
         if self.relative:
             largest = largest_strength(problem)
             scalable = (largest > 0) & (strength >= 0) & strength.isfinite()
-            strength = strength * torch.where(scalable, largest.clamp_max(1e300), 1.0)
+            strength = strength * torch.where(scalable, largest.clamp_max(_LARGEST_STRENGTH), 1.0)
         return problem.layout.signal(problem.solve(strength, make_options(), keep_state=False).u)
 
     def extra_repr(self) -> str:

@@ -22,7 +22,13 @@ from .._utils.checks import count
 def position_weights(
     n: int, *, dtype: torch.dtype | None = None, device: torch.device | str | None = None
 ) -> Tensor:
-    """The n - 1 default weights, `w_i = sqrt(i (n - i) / n)`: the paper's `1 / d_i`."""
+    """The n - 1 default weights, `w_i = sqrt(i (n - i) / n)`: the paper's `1 / d_i`.
+
+    Args:
+        n: The number of positions.
+        dtype: A floating-point type, torch's default if not given.
+        device: torch's default if not given.
+    """
     if not isinstance(n, torch.SymInt):
         n = count(n, "n", least=0)
     dtype = dtype or torch.get_default_dtype()
@@ -37,9 +43,15 @@ def position_weights(
 def total_variation(
     u: Tensor, *, weights: Weights = "position", dim: int = -2, lengths: Tensor | None = None
 ) -> Tensor:
-    """`sum_i w_i |u_{i+1} - u_i|` for each item. The arguments are as in `prox`.
+    """`sum_i w_i |u_{i+1} - u_i|` for each item.
 
     An infinite weight counts only where there is a jump. Where there is none, the gradient is 0.
+
+    Args:
+        u: `(..., n, p)`, or `(n,)` for one channel.
+        weights: `"position"`, `"uniform"`, or a tensor that broadcasts to `(..., n - 1)`.
+        dim: The position axis: -2, or -1 for the layout `(..., p, n)`.
+        lengths: The number of real rows in each item of a padded batch.
     """
     problem = make_problem(u, weights=weights, dim=dim, lengths=lengths, name="u")
     return problem.layout.per_item(variation_of(problem), problem.layout.dtype)
@@ -67,7 +79,14 @@ def lambda_max(
 ) -> Tensor:
     """For each item, the smallest `lam` at which `prox` has no jumps other than free breaks.
 
-    It is differentiable, and the arguments are as in `prox`.
+    It is differentiable in `y`, `weights` and `sample_weights`.
+
+    Args:
+        y: `(..., n, p)`, or `(n,)` for one channel.
+        weights: `"position"`, `"uniform"`, or a tensor that broadcasts to `(..., n - 1)`.
+        dim: The position axis: -2, or -1 for the layout `(..., p, n)`.
+        lengths: The number of real rows in each item of a padded batch.
+        sample_weights: m, positive, broadcasting to `(..., n)`.
     """
     problem = make_problem(
         y, weights=weights, dim=dim, lengths=lengths, sample_weights=sample_weights
@@ -92,7 +111,9 @@ def largest_strength(problem: Problem) -> Tensor:
         return y.sum((1, 2)) * 0 * flags
     unit = magnitudes(y)
     y = y / unit - y[:, :1].detach() / unit  # an offset must cost no digits
-    m = torch.ones_like(y[..., 0]) if problem.masses is None else problem.masses
+    m = problem.masses
+    if m is None:
+        m = torch.ones_like(y[..., 0])
     m = without_padding(m, lengths)[..., None]
     mass_unit = magnitudes(m)
     m = m / mass_unit
@@ -127,7 +148,9 @@ def _strength_at_the_peak(problem: Problem) -> Tensor:
         linear = shares.to(y.dtype)[:, None] @ without_padding(y, lengths)
     V = V + (linear - linear.detach())
     unit = magnitudes(V)
-    w = _positive(t * (n - t) / n).sqrt() if problem.by_position else 1.0
+    w = torch.ones_like(t)
+    if problem.by_position:
+        w = _positive(t * (n - t) / n).sqrt()
     return (norms(V / unit) * (n / w) * unit[:, 0])[:, 0] * flags
 
 

@@ -47,8 +47,14 @@ def pool(
 def unpool(means: Tensor, jumps: Tensor, *, dim: int = -2, lengths: Tensor | None = None) -> Tensor:
     """Repeat each segment's row over its positions. It is differentiable in `means`.
 
-    The arguments are as in `pool`, and padding comes out as 0. `unpool(pool(y, jumps)[0], jumps)`
-    is the least-squares fit with those change-points, which undoes the shrinkage of `prox`.
+    `unpool(pool(y, jumps)[0], jumps)` is the least-squares fit with those change-points, which
+    undoes the shrinkage of `prox`.
+
+    Args:
+        means: `(..., s, p)`, with a row for each segment.
+        jumps: Bool, broadcasting to `(..., n - 1)`, as in `Solution.jumps`.
+        dim: The segment axis of `means`, which becomes the position axis.
+        lengths: As in `prox`. Padding comes out as 0.
     """
     problem = make_problem(means, dim=dim, lengths=lengths, name="means", stay_on_device=True)
     jumps = flatten_jumps(jumps, problem)

@@ -84,7 +84,8 @@ def prox(
             An item that holds NaN or inf comes out as NaN.
         lam: The strength, >= 0: a number, or a tensor that broadcasts to the batch shape.
         weights: `"position"` for `w_i = sqrt(i (n - i) / n)`, `"uniform"`, or a tensor that
-            broadcasts to `(..., n - 1)`. 0 is a free break and inf forbids one, whatever `lam` is.
+            broadcasts to `(..., n - 1)`. A weight of 0 always allows a jump, and a weight of inf
+            always forbids one.
         dim: The position axis: -2, or -1 for the layout `(..., p, n)`.
         lengths: Integers of the batch shape. Each item is solved as if cut to its length. The
             padding may hold anything: it comes out as 0 and gets no gradient.
@@ -122,15 +123,28 @@ def solve(
 ) -> Solution:
     """Solve the problem of `prox`, and also give its change-points and accuracy.
 
-    `warm_start` is the `Solution` of a problem with the same batch shape and n. It changes the
-    time taken and not the answer, and no gradient flows into it. `method="bcd"` ignores it,
-    and so does the direct solver for p = 1.
+    Args:
+        y: `(..., n, p)`, or `(n,)` for one channel.
+        lam: The strength, >= 0: a number, or a tensor that broadcasts to the batch shape.
+        warm_start: The `Solution` of a problem with the same batch shape and n. It changes the
+            time taken and not the answer, and no gradient flows into it. `method="bcd"` ignores
+            it, and so does the direct solver for p = 1.
+        weights: `"position"`, `"uniform"`, or a tensor that broadcasts to `(..., n - 1)`.
+        dim: The position axis: -2, or -1 for the layout `(..., p, n)`.
+        lengths: The number of real rows in each item of a padded batch.
+        sample_weights: m, positive, broadcasting to `(..., n)`.
+        tol: The largest relative violation of the optimality conditions to accept.
+        max_iter: The most rounds to take before warning, 200 by default.
+        method: `"auto"`, or `"bcd"` for Algorithm 1 of Bleakley & Vert, a slow cross-check.
+        backend: `"auto"`, `"cpu"` or `"triton"`.
     """
     problem = make_problem(
         y, weights=weights, dim=dim, lengths=lengths, sample_weights=sample_weights
     )
     options = make_options(tol=tol, max_iter=max_iter, method=method, backend=backend)
-    warm = None if warm_start is None else _state_of(warm_start, problem)
+    warm = None
+    if warm_start is not None:
+        warm = _state_of(warm_start, problem)
     u, state, report = problem.solve(problem.strength(lam, "lam"), options, warm=warm)
     layout = problem.layout
     real = problem.y.dtype
@@ -161,9 +175,20 @@ def project(
 ) -> Tensor:
     """Minimise `sum_i m_i |y_i - u_i|^2` over the u with `total_variation(u) <= radius`.
 
-    An item that is already inside comes back unchanged, and radius 0 gives its mean. `radius` is
-    a number or a tensor that broadcasts to the batch shape, and the rest is as in `prox`. The
-    result is differentiable in `y`, `radius`, `weights` and `sample_weights`.
+    An item that is already inside comes back unchanged, and radius 0 gives its mean. The result is
+    differentiable in `y`, `radius`, `weights` and `sample_weights`.
+
+    Args:
+        y: `(..., n, p)`, or `(n,)` for one channel.
+        radius: >= 0: a number, or a tensor that broadcasts to the batch shape.
+        weights: `"position"`, `"uniform"`, or a tensor that broadcasts to `(..., n - 1)`.
+        dim: The position axis: -2, or -1 for the layout `(..., p, n)`.
+        lengths: The number of real rows in each item of a padded batch.
+        sample_weights: m, positive, broadcasting to `(..., n)`.
+        tol: The largest relative violation of the optimality conditions to accept.
+        max_iter: The most rounds to take before warning, 200 by default.
+        method: `"auto"`, or `"bcd"` for Algorithm 1 of Bleakley & Vert, a slow cross-check.
+        backend: `"auto"`, `"cpu"` or `"triton"`.
     """
     problem = make_problem(
         y, weights=weights, dim=dim, lengths=lengths, sample_weights=sample_weights
