@@ -15,6 +15,7 @@ from scipy.signal import lfilter
 import torchgfl
 from torchgfl import segment
 from torchgfl.segmentation import _partition
+from torchgfl.segmentation._sums import make_sums
 
 
 def steps(n, p, k, noise=0.5, min_length=20, seed=0):
@@ -32,46 +33,46 @@ def squared_error(y, cuts, w=None):
     return error
 
 
-@given(seed=st.integers(0, 9999), min_length=st.integers(1, 4), price=st.floats(0.1, 6))
-def test_dynamic_programming_against_brute_force(seed, min_length, price):
+@given(seed=st.integers(0, 9999), min_length=st.integers(1, 4), penalty=st.floats(0.1, 6))
+def test_dynamic_programming_against_brute_force(seed, min_length, penalty):
     rng = np.random.default_rng(seed)
     y, w = rng.normal(size=(16, 2)), rng.integers(3, size=(16, 2)).astype(float)
     inside = sorted(rng.choice(np.arange(1, 16), 7, replace=False))
-    candidates, sums = (
-        np.array([0, *inside, 16]),
-        _partition.make_sums(y, w, np.arange(16.0), min_length),
-    )
+    candidates = np.array([0, *inside, 16])
+    sums = make_sums(y, w=w, t=np.arange(16.0), min_length=min_length)
     best = {}
     for k in range(8):
         allowed = [c for c in combinations(inside, k) if np.diff([0, *c, 16]).min() >= min_length]
         if allowed:
             best[k] = min(squared_error(y, cuts, w) for cuts in allowed)
-    every = _partition.best_of_each_size(sums, candidates, 0, 7)
+    every = _partition.best_of_each_size(sums, candidates, least=0, most=7)
     assert np.flatnonzero(np.isfinite(every.scores)).tolist() == list(best)
     for k, error in best.items():
-        for subsets in (every, _partition.best_of_each_size(sums, candidates, k, k)):
+        for subsets in (every, _partition.best_of_each_size(sums, candidates, least=k, most=k)):
             assert squared_error(y, subsets.bounds(k)[1:-1], w) == pytest.approx(error)
-    cuts = _partition.best_at_a_price(sums, candidates, price)[1:-1]
-    expected = min(error + price * k for k, error in best.items())
-    assert squared_error(y, cuts, w) + price * len(cuts) == pytest.approx(expected)
+    cuts = _partition.best_with_penalty(sums, candidates, penalty)[1:-1]
+    expected = min(error + penalty * k for k, error in best.items())
+    assert squared_error(y, cuts, w) + penalty * len(cuts) == pytest.approx(expected)
 
 
-@given(seed=st.integers(0, 9999), price=st.floats(0.2, 3))
-def test_dynamic_programming_with_slopes_against_brute_force(seed, price):
+@given(seed=st.integers(0, 9999), penalty=st.floats(0.2, 3))
+def test_dynamic_programming_with_slopes_against_brute_force(seed, penalty):
     y, t = np.random.default_rng(seed).normal(size=(24, 1)).cumsum(0), np.arange(24.0)
-    sums = _partition.make_sums(y, np.ones((24, 1)), t, 1)._replace(slope_price=price)
+    sums = make_sums(y, w=np.ones((24, 1)), t=t, min_length=1)._replace(slope_penalty=penalty)
 
     def cost(cuts):
         total = 0.0
         for a, b in pairwise([0, *cuts, 24]):
             line = (
-                np.polyfit(t[a:b], y[a:b, 0], 1, full=True)[1][0] + price if b - a >= 4 else np.inf
+                np.polyfit(t[a:b], y[a:b, 0], 1, full=True)[1][0] + penalty
+                if b - a >= 4
+                else np.inf
             )
-            total += price + min(line, squared_error(y[a:b], []))
+            total += penalty + min(line, squared_error(y[a:b], []))
         return total
 
     expected = min(cost(c) for k in range(6) for c in combinations([3, 7, 12, 14, 19], k))
-    found = _partition.best_at_a_price(sums, np.array([0, 3, 7, 12, 14, 19, 24]), price)
+    found = _partition.best_with_penalty(sums, np.array([0, 3, 7, 12, 14, 19, 24]), penalty)
     assert cost(found[1:-1]) == pytest.approx(expected)
 
 
@@ -217,7 +218,7 @@ def test_bins_of_low_coverage_get_no_segment_of_their_own(data):
     assert 0 < len(result.change_points) < len(table) / 30
 
 
-def test_many_change_points_are_found_through_a_price(monkeypatch):
+def test_many_change_points_are_found_through_a_penalty(monkeypatch):
     y, _ = steps(3000, 2, 150, 1, 2)
     exact = ruptures.KernelCPD("linear", min_size=1).fit(y).predict(150)[:-1]
     monkeypatch.setattr(_partition, "_LARGEST_TABLE", 0)
@@ -230,7 +231,7 @@ def test_many_change_points_are_found_through_a_price(monkeypatch):
     [([0, 5] * 100, 5), ([0, 4] * 25, 20), (6 * np.arange(100), 10)],
     ids=["fast", "slow", "stairs"],
 )
-def test_frequent_steps_are_not_taken_for_memory_or_drift(levels, length):
+def test_frequent_steps_are_not_taken_for_autocorrelation_or_drift(levels, length):
     y = np.repeat(levels, length) + np.random.default_rng(0).normal(size=1000)
     found, truth = segment(y).change_points, range(length, 1000, length)
     assert matches(truth, found, 1) >= 0.95 * max(len(truth), len(found))

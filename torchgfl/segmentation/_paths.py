@@ -13,16 +13,16 @@ from torch import Tensor
 from .._backends.constants import DEFAULT_TOL
 from .._backends.cpu.lars import find_path
 from .._backends.status import KKT_ERROR
-from .._core.edges import differences, edge_weights, has_float64, magnitudes, norms
-from .._core.problem import Problem, Weights, make_options, make_problem
+from .._core.edges import edge_weights, has_float64
+from .._core.problem import Options, Problem, Weights, make_options, make_problem
 from .._utils.checks import count, real_tensor, strength_tensor
 from .._utils.progress import progress_bar
 from .._utils.threads import Chunks, share
 from ..functional._measures import largest_strength
+from ._bisection import jumps_of, search_count
 
 _PATH_LENGTH = 50
 _PATH_DECADES = 2
-_SMALLEST_SHARE = 1e-13  # of lambda_max, below which jumps are rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,18 +73,20 @@ def _checked_count(k: int, problem: Problem) -> int:
     return int(k)
 
 
-def _warn_of_nan(bad: Sequence[bool]) -> None:
-    if any(bad):
+def _warn_of_nan(not_finite: Sequence[bool]) -> None:
+    if any(not_finite):
         warnings.warn(
-            f"torchgfl: y holds NaN or inf in item {list(bad).index(True)}, which therefore has no "
-            "change-points. segment() takes missing values.",
+            f"torchgfl: y holds NaN or inf in item {not_finite.index(True)}, which therefore has "
+            "no change-points. segment() takes missing values.",
             stacklevel=3,
         )
 
 
-def _answer(values: Tensor, problem: Problem) -> Tensor:
-    wide = has_float64(problem.layout.device)
-    return problem.layout.per_item(values, None if wide else torch.float32)
+def _per_item(lams: Tensor, problem: Problem) -> Tensor:
+    """In the shape of the batch and on its device, in float64 where the device has it."""
+    if has_float64(problem.layout.device):
+        return problem.layout.per_item(lams, None)
+    return problem.layout.per_item(lams, torch.float32)
 
 
 def lars(y: Tensor, k: int, *, weights: Weights = "position") -> LarsPath:
@@ -92,35 +94,53 @@ def lars(y: Tensor, k: int, *, weights: Weights = "position") -> LarsPath:
 
     It approximates the path of `prox` in O(n p k) time. It returns fewer than k if the signal has
     no more, as noiseless data may. Free breaks come first, with a lam of inf.
+
+    Args:
+        y: `(n,)` or `(..., n, p)`: the signals. An item with NaN or inf gets no change-points, and
+            a warning.
+        k: How many change-points to find, at most n - 1.
+        weights: The cost of a jump at each edge: `"position"` for `sqrt(i (n - i) / n)`,
+            `"uniform"`, or a tensor `(..., n - 1)`. A weight of 0 always allows a jump, and a
+            weight of inf always forbids one.
+
+    Returns:
+        A `LarsPath`: the change-points in order of entry, and the lam at which each entered.
     """
     problem = make_problem(_signal(y), weights=weights)
     k = _checked_count(k, problem)
-    items, n, p = problem.y.shape
     signals = problem.y.cpu().double().numpy()
-    table = (
-        edge_weights(problem.y, problem.weights, problem.by_position, None).detach().cpu().numpy()
+    table = edge_weights(
+        problem.y, weights=problem.weights, by_position=problem.by_position, lengths=None
     )
-    bad = problem.validity(n, torch.float64).isnan().cpu().numpy() | ~np.isfinite(signals).all(
-        (1, 2)
+    bad_weights = problem.validity(signals.shape[1], torch.float64).isnan().cpu().numpy()
+    not_finite = bad_weights | ~np.isfinite(signals).all(axis=(1, 2))
+    found, lams = _lars_of_each(signals, weights=table.detach().cpu().numpy(), k=k, skip=not_finite)
+    _warn_of_nan(not_finite.tolist())
+    return LarsPath(
+        change_points=nest(found, problem.layout.batch_shape),
+        lams=_per_item(torch.from_numpy(lams), problem),
     )
+
+
+def _lars_of_each(
+    signals: np.ndarray, *, weights: np.ndarray, k: int, skip: np.ndarray
+) -> tuple[list[list[int]], np.ndarray]:
+    """Each item's change-points, and their lams padded with NaN. `weights` may have one row."""
+    items = len(signals)
     found: list[list[int]] = [[] for _ in range(items)]
     lams = np.full((items, k), np.nan)
 
     def work(chunks: Chunks) -> None:
         for first, last in chunks:
             for b in range(first, last):
-                if k and not bad[b]:
-                    positions, values = find_path(signals[b], table[b % len(table)].copy(), k)
+                if k and not skip[b]:
+                    positions, values = find_path(signals[b], weights[b % len(weights)].copy(), k)
                     found[b] = positions.tolist()
                     lams[b, : len(values)] = values
 
-    share(work, count=items, values=items * n * p * k, threads=torch.get_num_threads())
-    _warn_of_nan(bad.tolist())
+    share(work, count=items, values=signals.size * k, threads=torch.get_num_threads())
     longest = max(map(len, found), default=0)
-    return LarsPath(
-        nest(found, problem.layout.batch_shape),
-        _answer(torch.from_numpy(lams[:, :longest]), problem),
-    )
+    return found, lams[:, :longest]
 
 
 @torch.no_grad()
@@ -139,37 +159,79 @@ def path(
 ) -> Path:
     """The exact change-points of `prox` at many strengths, each solve warm-started by the last.
 
-    `lams` is a sequence, or a tensor `(..., number of lams)` that broadcasts to the batch. It is
-    reported in the order given. The default is 50 values for each item, falling geometrically from
-    its `lambda_max` to a hundredth of it. For p > 1 a change-point can leave as lam falls.
+    For p > 1 a change-point can leave as lam falls.
+
+    Args:
+        y: `(n,)` or `(..., n, p)`: the signals. An item with NaN or inf gets no change-points, and
+            a warning.
+        lams: A sequence, or a tensor `(..., number of lams)` that broadcasts to the batch. They are
+            reported in the order given. The default is 50 values for each item, falling
+            geometrically from its `lambda_max` to a hundredth of it.
+        weights: The cost of a jump at each edge: `"position"` for `sqrt(i (n - i) / n)`,
+            `"uniform"`, or a tensor `(..., n - 1)`. A weight of 0 always allows a jump, and a
+            weight of inf always forbids one.
+        dim: The axis of positions: -2, or -1 for `(..., p, n)`.
+        lengths: Integers `(...)`: how many rows of each item are real. The rest are padding.
+        sample_weights: Positive, `(..., n)`: the weight of each row in the squared error.
+        tol: The largest relative breach of the optimality conditions to accept.
+        max_iter: Rounds of a solve before a warning: 200, or practically no limit for `"bcd"`.
+        method: `"auto"`, or `"bcd"` for the paper's Algorithm 1, which is a slow cross-check.
+        backend: `"cpu"` or `"triton"`. `"auto"` chooses by the device of `y`.
+
+    Returns:
+        A `Path`: the lams, and the sorted change-points at each.
     """
     problem = make_problem(
         _signal(y), weights=weights, dim=dim, lengths=lengths, sample_weights=sample_weights
     )
     options = make_options(tol=tol, max_iter=max_iter, method=method, backend=backend)
-    device = problem.y.device
     if lams is None:
-        shares = torch.logspace(0, -_PATH_DECADES, _PATH_LENGTH, dtype=torch.float64, device=device)
-        grid = largest_strength(problem)[:, None] * shares
+        grid = _default_grid(problem)
     else:
-        given = torch.atleast_1d(real_tensor(lams, "lams", device))
-        if given.shape[-1] == 0:
-            raise ValueError("lams must hold at least one strength, got none")
-        strength_tensor(given, "lams")
-        grid = torch.stack([problem.strength(lam, "lams") for lam in given.unbind(-1)], 1)
+        grid = _given_grid(lams, problem)
+    found, not_finite = _follow_path(problem, options, grid=grid)
+    _warn_of_nan(not_finite)
+    return Path(
+        lams=_per_item(grid, problem), change_points=nest(found, problem.layout.batch_shape)
+    )
+
+
+def _default_grid(problem: Problem) -> Tensor:
+    """(batch, number of lams)."""
+    shares = torch.logspace(
+        start=0,
+        end=-_PATH_DECADES,
+        steps=_PATH_LENGTH,
+        dtype=torch.float64,
+        device=problem.y.device,
+    )
+    return largest_strength(problem)[:, None] * shares
+
+
+def _given_grid(lams: Sequence[float] | Tensor, problem: Problem) -> Tensor:
+    """(batch, number of lams)."""
+    given = torch.atleast_1d(real_tensor(lams, "lams", problem.y.device))
+    if given.shape[-1] == 0:
+        raise ValueError("lams must hold at least one strength, got none")
+    strength_tensor(given, "lams")
+    return torch.stack([problem.strength(lam, "lams") for lam in given.unbind(-1)], dim=1)
+
+
+def _follow_path(
+    problem: Problem, options: Options, *, grid: Tensor
+) -> tuple[list[list[Any]], list[bool]]:
+    """For each item, the change-points at each of its lams, and whether it is not finite."""
     found: list[list[Any]] = [[None] * grid.shape[1] for _ in grid]
-    falling, order = grid.sort(1, descending=True)
+    falling, order = grid.sort(dim=1, descending=True)
     state = None
     with progress_bar("path", show=None, total=grid.shape[1]) as bar:
         for lam, places in zip(falling.T, order.T.tolist(), strict=True):
-            _, state, report = problem.solve(lam, options, warm=state)
-            for item, place, jumps in zip(
-                found, places, (state[:, 1:] > 0).cpu().numpy(), strict=True
-            ):
+            result = problem.solve(lam, options, warm=state)
+            state = result.state
+            for item, place, jumps in zip(found, places, jumps_of(state), strict=True):
                 item[place] = (np.flatnonzero(jumps) + 1).tolist()
             bar.update()
-    _warn_of_nan(report[:, KKT_ERROR].isnan().tolist())
-    return Path(_answer(grid, problem), nest(found, problem.layout.batch_shape))
+    return found, result.report[:, KKT_ERROR].isnan().tolist()
 
 
 def first_change_points(y: Tensor, k: int, *, weights: Weights = "position") -> list[Any]:
@@ -178,46 +240,20 @@ def first_change_points(y: Tensor, k: int, *, weights: Weights = "position") -> 
     lam is lowered from `lambda_max` until there are k or more, and then bisected. If no lam gives
     exactly k, because several enter together, the largest jumps just below that lam make up the k.
     A signal that never has k change-points, such as a noiseless one, gives all that it has.
+
+    Args:
+        y: `(n,)` or `(..., n, p)`: the signals. An item with NaN or inf gets no change-points, and
+            a warning.
+        k: How many change-points to find, at most n - 1.
+        weights: The cost of a jump at each edge: `"position"` for `sqrt(i (n - i) / n)`,
+            `"uniform"`, or a tensor `(..., n - 1)`. A weight of 0 always allows a jump, and a
+            weight of inf always forbids one.
+
+    Returns:
+        A sorted list, or for a batch a list of them, nested as the batch is.
     """
     problem = make_problem(_signal(y), weights=weights)
-    found, bad = search_count(problem, _checked_count(k, problem), k)
-    _warn_of_nan(bad)
-    return nest([cuts.tolist() for cuts in found], problem.layout.batch_shape)
-
-
-@torch.no_grad()
-def search_count(problem: Problem, least: int, most: int) -> tuple[list[np.ndarray], list[bool]]:
-    """For each item, a solution's `least` to `most` change-points, and whether it is not finite."""
-    problem = problem._replace(y=problem.y.double())
-    options = make_options()
-    top = largest_strength(problem).cpu().numpy()
-    bad = np.isnan(top)
-    top = np.nan_to_num(top)
-    # Shares of lambda_max: `high` has too few change-points, and `low` too many.
-    low = np.zeros_like(top)
-    high = np.ones_like(top)
-    current = np.ones_like(top)
-    settled = np.zeros(len(top), bool)
-    state = None
-    while True:
-        lam = torch.from_numpy(current * top).to(problem.y.device)
-        u, state, _ = problem.solve(lam, options, warm=state)
-        jumps = (state[:, 1:] > 0).cpu().numpy()
-        found = jumps.sum(1)
-        settled |= bad | (top == 0) | ((least <= found) & (found <= most))
-        settled |= (found < least) & (current < _SMALLEST_SHARE)
-        if settled.all():
-            break
-        low = np.where(found > most, current, low)
-        high = np.where(found < least, current, high)
-        fall = np.clip(np.sqrt((found + 1) / (least + 1)), 0.3, 0.8)
-        tied = high <= low * (1 + 1e-8)
-        following = np.where(tied, low, np.where(low > 0, np.sqrt(low * high), high * fall))
-        current = np.where(settled, current, following)
-        settled = settled | tied
-    sizes = norms(differences(u / magnitudes(u))).cpu().numpy()
-    cuts = [np.flatnonzero(item) for item in jumps]
-    kept = [
-        c[np.argsort(-size[c], kind="stable")[:most]] for c, size in zip(cuts, sizes, strict=True)
-    ]
-    return [np.sort(c) + 1 for c in kept], bad.tolist()
+    k = _checked_count(k, problem)
+    found = search_count(problem, least=k, most=k)
+    _warn_of_nan(found.not_finite)
+    return nest([cuts.tolist() for cuts in found.change_points], problem.layout.batch_shape)

@@ -11,17 +11,23 @@ import numpy as np
 from .._utils.checks import one_of
 from .._utils.extras import require
 from . import _plots
+from ._axes import label_positions
+from ._curve import Curve, error_curve
+from ._groups import Group, are_labelled
 from ._run import Rule, prepare
-from ._search import error_curve
 from ._table import Table
 
 _LINE_PLOT_CHANNELS = 8
+_FIGURE_SIZE = (10, 4)  # inches
+_LONGEST_FULL_LIST = 12  # change-points that a repr shows in full
+_LISTED = 10  # entries shown of a longer list
 
 
 class Segmentation:
     """Segments that all channels share, with their means in the data's own units.
 
-    Means and scores are tensors, arrays or pandas objects, as the data were.
+    Means and scores are tensors, arrays or pandas objects, as the data were. Get one from
+    `segment`, and not by calling the class.
 
     Attributes:
         change_points: The first row of each new segment, by position and not by label. Borders
@@ -33,31 +39,40 @@ class Segmentation:
         self,
         table: Table,
         masses: np.ndarray,
-        runs: Sequence[tuple[Any, int, int]],
+        runs: Sequence[Group],
         change_points: list[int],
         rule: Rule,
     ) -> None:
+        # Pickles hold these attributes by name, and the runs as plain tuples.
         self._table = table
         self._masses = masses
-        self._runs = runs
+        self._runs = [tuple(group) for group in runs]
         self._rule = rule
         self.change_points = change_points
-        self._bounds = np.array(sorted([0, *change_points, *(hi for _, _, hi in runs)]))
+        self._bounds = np.array(sorted([0, *change_points, *(group.stop for group in runs)]))
         self.segments: list[tuple[int, int]] = list(pairwise(self._bounds.tolist()))
+
+    def _groups(self) -> list[Group]:
+        return [Group._make(run) for run in self._runs]
 
     @cached_property
     def _means(self) -> np.ndarray:
         values = self._table.values
         starts = self._bounds[:-1]
-        w = ~np.isnan(values) * (self._masses / (self._masses.max(initial=0.0) or 1.0))[:, None]
+        heaviest = self._masses.max(initial=0.0) or 1.0
+        w = ~np.isnan(values) * (self._masses / heaviest)[:, None]
         with np.errstate(invalid="ignore"):
-            shares = w / np.add.reduceat(w, starts).repeat(np.diff(self._bounds), axis=0)
+            shares = w / self._for_each_row(np.add.reduceat(w, starts))
         return np.add.reduceat(np.nan_to_num(values) * shares, starts)
 
-    def _scores(self, sign: int) -> np.ndarray:
+    def _for_each_row(self, per_segment: np.ndarray) -> np.ndarray:
+        return per_segment.repeat(np.diff(self._bounds), axis=0)
+
+    def _average_of_means(self, *, sign: int) -> np.ndarray:
+        """For each segment, over the channels whose mean has this sign."""
         chosen = sign * self._means > 0
-        scores = np.where(chosen, self._means, 0).sum(1) / chosen.sum(1).clip(1)
-        return np.where(np.isnan(self._means).all(1), np.nan, scores)
+        averages = np.where(chosen, self._means, 0).sum(1) / chosen.sum(1).clip(1)
+        return np.where(np.isnan(self._means).all(1), np.nan, averages)
 
     @property
     def means(self) -> Any:
@@ -67,48 +82,55 @@ class Segmentation:
     @property
     def fitted(self) -> Any:
         """The means, repeated to the shape of the data."""
-        return self._table.matrix(
-            self._means.repeat(np.diff(self._bounds), axis=0), by_position=True
-        )
+        return self._table.matrix(self._for_each_row(self._means), by_position=True)
 
     @property
     def gains(self) -> Any:
         """For each segment, the average of the channel means that are positive, or 0."""
-        return self._table.vector(self._scores(1), "gain")
+        return self._table.vector(self._average_of_means(sign=1), name="gain")
 
     @property
     def losses(self) -> Any:
         """For each segment, the average of the channel means that are negative, or 0."""
-        return self._table.vector(self._scores(-1), "loss")
+        return self._table.vector(self._average_of_means(sign=-1), name="loss")
 
     def to_frame(self, *, long: bool = False) -> Any:
         """A DataFrame with a row per segment, and a column of means per channel.
 
         The other columns are `group` (if given), `start`, `stop`, the labels `first` and `last`
-        (if the data had an index), `gain` and `loss`. With `long=True` there is a row per segment
-        and channel, with the columns `channel` and `mean`.
+        (if the data had an index), `gain` and `loss`.
+
+        Args:
+            long: Give a row per segment and channel, with the columns `channel` and `mean`.
         """
         pandas = require("pandas", "pandas")
-        table = self._table
-        starts = self._bounds[:-1]
-        stops = self._bounds[1:]
-        columns: dict[str, Any] = {}
-        if self._runs and self._runs[0][0] is not None:
-            run = np.searchsorted([hi for _, _, hi in self._runs], starts, side="right")
-            columns["group"] = [self._runs[i][0] for i in run]
-        columns.update(start=starts, stop=stops)
-        if table.index is not None:
-            columns.update(first=list(table.index[starts]), last=list(table.index[stops - 1]))
-        frame = pandas.DataFrame({**columns, "gain": self._scores(1), "loss": self._scores(-1)})
+        frame = pandas.DataFrame(self._segment_columns())
         frame.index.name = "segment"
-        names = table.channel_names()
+        names = self._table.channel_names()
         if long:
             frame = frame.loc[frame.index.repeat(len(names))].reset_index()
-            return frame.assign(channel=names * len(starts), mean=self._means.ravel())
-        names = [
-            "mean" if name is None else f"mean_{name}" if name in frame else name for name in names
-        ]
-        return pandas.concat([frame, pandas.DataFrame(self._means, frame.index, names)], axis=1)
+            return frame.assign(channel=names * len(self.segments), mean=self._means.ravel())
+        headers = [_mean_header(name, taken=frame.columns) for name in names]
+        means = pandas.DataFrame(self._means, index=frame.index, columns=headers)
+        return pandas.concat([frame, means], axis=1)
+
+    def _segment_columns(self) -> dict[str, Any]:
+        starts = self._bounds[:-1]
+        stops = self._bounds[1:]
+        groups = self._groups()
+        index = self._table.index
+        columns: dict[str, Any] = {}
+        if are_labelled(groups):
+            owners = np.searchsorted([group.stop for group in groups], starts, side="right")
+            columns["group"] = [groups[i].label for i in owners]
+        columns["start"] = starts
+        columns["stop"] = stops
+        if index is not None:
+            columns["first"] = list(index[starts])
+            columns["last"] = list(index[stops - 1])
+        columns["gain"] = self._average_of_means(sign=1)
+        columns["loss"] = self._average_of_means(sign=-1)
+        return columns
 
     def plot(
         self, kind: str = "auto", *, channels: Sequence[Any] | None = None, ax: Any = None
@@ -123,55 +145,82 @@ class Segmentation:
             ax: Where to draw. The default is a new figure.
         """
         one_of(kind, "kind", ("auto", "profiles", "heatmap", "scores", "selection"))
-        names = self._table.channel_names()
-        if isinstance(channels, str | Integral):
-            channels = [channels]
-        chosen = (
-            list(range(len(names))) if channels is None else [_find(c, names) for c in channels]
-        )
+        chosen = _find_channels(channels, self._table.channel_names())
         if kind == "auto":
             kind = "profiles" if len(chosen) <= _LINE_PLOT_CHANNELS else "heatmap"
         if ax is None:
-            ax = require("matplotlib.pyplot", "plot").subplots(
-                figsize=(10, 4), layout="constrained"
-            )[1]
+            pyplot = require("matplotlib.pyplot", "plot")
+            _, ax = pyplot.subplots(figsize=_FIGURE_SIZE, layout="constrained")
         if kind == "selection":
             _plots.selection(ax, self._curves())
-            return ax
-        means = self._means[:, chosen]
-        labels = [names[c] for c in chosen]
-        if kind == "profiles":
-            values = np.where(self._masses[:, None] > 0, self._table.values[:, chosen], np.nan)
-            _plots.profiles(ax, values, means, self._bounds, labels, self.change_points)
-        elif kind == "heatmap":
-            _plots.heat_map(ax, means, self._bounds, labels)
         else:
-            _plots.scores(ax, self._scores(1), self._scores(-1), self._bounds)
-        _plots.label_positions(ax, self._runs, self._table.index)
+            self._draw_segments(ax, kind=kind, channels=chosen)
+            label_positions(ax, groups=self._groups(), index=self._table.index)
         return ax
 
-    def _curves(self) -> list[_plots.Curve]:
+    def _draw_segments(self, ax: Any, *, kind: str, channels: list[int]) -> None:
+        all_names = self._table.channel_names()
+        names = [all_names[c] for c in channels]
+        means = self._means[:, channels]
+        if kind == "profiles":
+            values = np.where(self._masses[:, None] > 0, self._table.values[:, channels], np.nan)
+            _plots.profiles(
+                ax,
+                values=values,
+                means=means,
+                bounds=self._bounds,
+                names=names,
+                change_points=self.change_points,
+            )
+        elif kind == "heatmap":
+            _plots.heat_map(ax, means=means, bounds=self._bounds, names=names)
+        else:
+            gains = self._average_of_means(sign=1)
+            losses = self._average_of_means(sign=-1)
+            _plots.scores(ax, gains=gains, losses=losses, bounds=self._bounds)
+
+    def _curves(self) -> list[Curve]:
         curves = []
         cuts = np.array(self.change_points, dtype=np.int64)
-        for label, lo, hi in self._runs:
-            run = prepare(self._table.values[lo:hi], self._masses[lo:hi], self._rule)
+        for group in self._groups():
+            rows = slice(group.start, group.stop)
+            run = prepare(self._table.values[rows], masses=self._masses[rows], rule=self._rule)
             if len(run.rows) >= max(2, self._rule.min_length):
-                chosen = run.bounds(np.searchsorted(run.rows, cuts - lo))
-                curves.append(
-                    _plots.Curve(label, *error_curve(run, chosen, self._rule), len(chosen) - 2)
-                )
+                bounds = run.bounds(np.searchsorted(run.rows, cuts - group.start))
+                curves.append(error_curve(run, self._rule, bounds=bounds, label=group.label))
         return curves
 
     def __repr__(self) -> str:
         n, p = self._table.values.shape
-        cuts = self.change_points
-        shown = str(cuts) if len(cuts) <= 12 else f"{str(cuts[:10])[:-1]}, ... {len(cuts)} in all]"
-        return f"Segmentation(n={n}, p={p}, change_points={shown})"
+        return f"Segmentation(n={n}, p={p}, change_points={_abridged(self.change_points)})"
 
 
-def _find(channel: Any, names: list[Any]) -> int:
+def _abridged(change_points: list[int]) -> str:
+    if len(change_points) <= _LONGEST_FULL_LIST:
+        return str(change_points)
+    first = ", ".join(map(str, change_points[:_LISTED]))
+    return f"[{first}, ... {len(change_points)} in all]"
+
+
+def _mean_header(channel: Any, *, taken: Any) -> Any:
+    if channel is None:
+        return "mean"
+    if channel in taken:
+        return f"mean_{channel}"
+    return channel
+
+
+def _find_channels(channels: Any, names: list[Any]) -> list[int]:
+    if channels is None:
+        return list(range(len(names)))
+    if isinstance(channels, str | Integral):
+        channels = [channels]
+    return [_find_channel(channel, names) for channel in channels]
+
+
+def _find_channel(channel: Any, names: list[Any]) -> int:
     if channel in names:
         return names.index(channel)
     if isinstance(channel, Integral) and -len(names) <= int(channel) < len(names):
         return int(channel)
-    raise ValueError(f"channels must be among {names[:10]}, got {channel!r}")
+    raise ValueError(f"channels must be among {names[:_LISTED]}, got {channel!r}")

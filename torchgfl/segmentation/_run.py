@@ -1,22 +1,23 @@
 """One run of rows, made ready for the search: gaps closed, outliers removed, units taken out."""
 
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from .._core.problem import Problem, make_problem
-from . import _partition
-from ._channel import standardise
+from ._channel import Channel, standardise
+from ._sums import Sums, make_sums
 
 _MASS_RANGE = 1e4  # either side of the median: beyond it, prefix sums would lose the light rows
 
 
 class Rule(NamedTuple):
-    """The options of `segment`."""
+    """The options of `segment`. Pickles name this class by its module, and hold its fields."""
 
-    exactly: int | None
-    most: int | None
+    exactly: int | None  # n_change_points
+    most: int | None  # max_change_points
     min_length: int
     method: str
     select: str
@@ -32,27 +33,29 @@ class Run(NamedTuple):
     rows: np.ndarray  # (n,): where each row was
     least_variance: np.ndarray  # (p,): the least that a fit of the noise may find
 
-    def sums(self, min_length: int) -> _partition.Sums:
-        return _partition.make_sums(self.y, self.w, self.rows.astype(float), min_length)
+    def sums(self, *, min_length: int) -> Sums:
+        return make_sums(self.y, w=self.w, t=self.rows.astype(float), min_length=min_length)
 
     def sum_of_squares(self) -> float:
         """The score of a partition that leaves no error."""
         return float((self.w * self.y**2).sum())
 
-    def problem(self, weights: str) -> Problem:
-        masses = None if (self.masses == 1).all() else torch.from_numpy(self.masses)
+    def problem(self, *, weights: str) -> Problem:
+        masses = None
+        if (self.masses != 1).any():
+            masses = torch.from_numpy(self.masses)
         return make_problem(torch.from_numpy(self.y), weights=weights, sample_weights=masses)
 
     def bounds(self, *cuts: np.ndarray) -> np.ndarray:
+        """The sorted union of some positions and the two ends."""
         inside = np.concatenate([[0, len(self.y)], *cuts]).astype(np.int64)
         return np.unique(inside.clip(0, len(self.y)))
 
 
-def prepare(values: np.ndarray, masses: np.ndarray, rule: Rule) -> Run:
+def prepare(values: np.ndarray, *, masses: np.ndarray, rule: Rule) -> Run:
     """From (n, p) values with NaN for missing, and masses that are 0 for a missing row."""
     missing = np.isnan(values)
-    holes = missing.any()
-    rows = np.flatnonzero((masses > 0) & ~missing.all(1) if holes else masses > 0)
+    rows = _rows_with_data(missing, masses)
     if len(rows) < len(values):
         values = values[rows]
         missing = missing[rows]
@@ -60,36 +63,82 @@ def prepare(values: np.ndarray, masses: np.ndarray, rule: Rule) -> Run:
     if len(rows):
         masses = (masses / np.median(masses)).clip(1 / _MASS_RANGE, _MASS_RANGE)
     robust = rule.select == "auto" and rule.exactly is None
-    kept = 0
-    p = values.shape[1]
-    y = np.empty(values.shape)
+    channels = _varying_channels(values, missing=missing, masses=masses, rows=rows, robust=robust)
+    run, log_units = _stack(channels, masses=masses, rows=rows, p=values.shape[1])
+    if rule.standardize or len(log_units) == 0:
+        return run
+    return _in_one_unit(run, log_units)
+
+
+def _rows_with_data(missing: np.ndarray, masses: np.ndarray) -> np.ndarray:
+    present = masses > 0
+    if missing.any():
+        present &= ~missing.all(1)
+    return np.flatnonzero(present)
+
+
+def _varying_channels(
+    values: np.ndarray, *, missing: np.ndarray, masses: np.ndarray, rows: np.ndarray, robust: bool
+) -> Iterator[Channel]:
+    """Each with a value for every row. One at a time, so that the data are not held twice."""
+    any_missing = missing.any()
+    for c in range(values.shape[1]):
+        if any_missing and missing[:, c].any():
+            present = ~missing[:, c]
+            channel = standardise(
+                values[:, c][present], masses=masses[present], rows=rows[present], robust=robust
+            )
+            if channel is not None:
+                yield _with_gaps_filled(channel, present=present, masses=masses)
+        else:
+            channel = standardise(values[:, c], masses=masses, rows=rows, robust=robust)
+            if channel is not None:
+                yield channel
+
+
+def _with_gaps_filled(channel: Channel, *, present: np.ndarray, masses: np.ndarray) -> Channel:
+    """A missing cell gets weight 0, and the value before it, or else the first."""
+    weights = np.zeros(len(present))
+    if channel.weights is None:
+        weights[present] = masses[present]
+    else:
+        weights[present] = channel.weights
+    latest = (present.cumsum() - 1).clip(0)
+    return channel._replace(values=channel.values[latest], weights=weights)
+
+
+def _stack(
+    channels: Iterable[Channel], *, masses: np.ndarray, rows: np.ndarray, p: int
+) -> tuple[Run, np.ndarray]:
+    """A run of up to p channels, and the log of each one's unit. With none, it has one of zeros."""
+    y = np.empty((len(rows), p))
     w = masses[:, None]
     log_units = np.empty(p)
-    least = np.empty(p)
-    for c in range(p):
-        gaps = holes and missing[:, c].any()
-        present = ~missing[:, c] if gaps else slice(None)
-        channel = standardise(values[:, c][present], masses[present], rows[present], robust)
-        if channel is None:
-            continue
-        y[:, kept] = (
-            channel.values[((~missing[:, c]).cumsum() - 1).clip(0)] if gaps else channel.values
-        )
-        if gaps or channel.calm is not None:
-            w = w if w.shape[1] > 1 else np.repeat(w, p, axis=1)
-            w[:, kept] = 0
-            w[present, kept] = masses[present] * (1 if channel.calm is None else channel.calm)
+    least_variance = np.empty(p)
+    kept = 0
+    for channel in channels:
+        y[:, kept] = channel.values
+        if channel.weights is not None:
+            if w.shape[1] == 1:
+                w = np.repeat(w, p, axis=1)
+            w[:, kept] = channel.weights
         log_units[kept] = channel.log_unit
-        least[kept] = channel.least_variance
-        kept = kept + 1
-    if not kept:
-        return Run(np.zeros((len(rows), 1)), masses, masses[:, None], rows, np.zeros(1))
-    y = np.ascontiguousarray(y[:, :kept])
-    w = np.ascontiguousarray(w[:, :kept])
-    least = least[:kept]
-    if not rule.standardize:
-        relative = np.exp(log_units[:kept] - log_units[:kept].max())
-        relative /= np.sqrt(np.mean(relative**2))
-        y = y * relative
-        least = np.full(kept, np.mean(least * relative**2))
-    return Run(y, masses, w, rows, least)
+        least_variance[kept] = channel.least_variance
+        kept += 1
+    if kept == 0:
+        y = np.zeros((len(rows), 1))
+        least_variance = np.zeros(1)
+    else:
+        y = np.ascontiguousarray(y[:, :kept])
+        w = np.ascontiguousarray(w[:, :kept])
+        least_variance = least_variance[:kept]
+    run = Run(y=y, masses=masses, w=w, rows=rows, least_variance=least_variance)
+    return run, log_units[:kept]
+
+
+def _in_one_unit(run: Run, log_units: np.ndarray) -> Run:
+    """Give the channels back their relative sizes, with a mean noise variance of 1."""
+    relative = np.exp(log_units - log_units.max())
+    relative /= np.sqrt(np.mean(relative**2))
+    least_variance = np.full(len(relative), np.mean(run.least_variance * relative**2))
+    return run._replace(y=run.y * relative, least_variance=least_variance)

@@ -1,17 +1,19 @@
 """`segment`: change-points with no penalty to guess."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from .._utils.checks import count, one_of
 from .._utils.progress import progress_bar
+from ._groups import Group, read_groups
 from ._paths import nest
 from ._result import Segmentation
 from ._run import Rule, prepare
 from ._search import search
-from ._table import read_groups, read_masses, read_table, take_columns
+from ._table import column_or_value, read_masses, read_table, without_columns
 
 
 def segment(
@@ -52,42 +54,62 @@ def segment(
         A `Segmentation`, or for a batch a list of them, nested as the batch is.
     """
     rule = Rule(
-        None if n_change_points is None else count(n_change_points, "n_change_points", least=0),
-        None
-        if max_change_points is None
-        else count(max_change_points, "max_change_points", least=0),
-        count(min_length, "min_length", least=1),
-        one_of(method, "method", ("exact", "lars")),
-        one_of(select, "select", ("auto", "kink")),
-        bool(standardize),
+        exactly=_optional_count(n_change_points, name="n_change_points"),
+        most=_optional_count(max_change_points, name="max_change_points"),
+        min_length=count(min_length, "min_length", least=1),
+        method=one_of(method, "method", ("exact", "lars")),
+        select=one_of(select, "select", ("auto", "kink")),
+        standardize=bool(standardize),
     )
     if rule.exactly is not None and rule.most is not None and rule.exactly > rule.most:
         raise ValueError(f"n_change_points={rule.exactly} is above max_change_points={rule.most}")
-    y, groups, sample_weights = take_columns(y, groups, sample_weights)
-    table = read_table(y)
-    masses = read_masses(sample_weights, table)
-    runs = read_groups(groups, table)
+    labels = column_or_value(y, groups)
+    weights = column_or_value(y, sample_weights)
+    table = read_table(without_columns(y, groups, sample_weights))
+    masses = read_masses(weights, table)
+    runs = read_groups(labels, table)
     if not runs:
-        _check_count(rule, 0, None)
+        _check_count(rule, rows=0, label=None)
     batch_shape = table.values.shape[:-2]
     results = []
     with progress_bar("segment", show=progress, total=math.prod(batch_shape) * len(runs)) as bar:
         for item in np.ndindex(batch_shape):
             values = table.values[item]
-            cuts = []
-            for label, lo, hi in runs:
-                run = prepare(values[lo:hi], masses[item][lo:hi], rule)
-                _check_count(rule, len(run.rows), label)
-                bounds = search(run, rule, lambda: bar.update(0))
-                cuts += (lo + run.rows[bounds[1:-1]]).tolist()
+            change_points = []
+            for group in runs:
+                change_points += _segment_group(
+                    values, masses=masses[item], group=group, rule=rule, tick=lambda: bar.update(0)
+                )
                 bar.update()
-            results.append(
-                Segmentation(table._replace(values=values), masses[item], runs, cuts, rule)
+            result = Segmentation(
+                table=table._replace(values=values),
+                masses=masses[item],
+                runs=runs,
+                change_points=change_points,
+                rule=rule,
             )
+            results.append(result)
     return nest(results, batch_shape)
 
 
-def _check_count(rule: Rule, rows: int, label: Any) -> None:
+def _segment_group(
+    values: np.ndarray, *, masses: np.ndarray, group: Group, rule: Rule, tick: Callable[[], object]
+) -> list[int]:
+    """The change-points in one group, as rows of the whole table."""
+    rows = slice(group.start, group.stop)
+    run = prepare(values[rows], masses=masses[rows], rule=rule)
+    _check_count(rule, rows=len(run.rows), label=group.label)
+    bounds = search(run, rule, tick=tick)
+    return (group.start + run.rows[bounds[1:-1]]).tolist()
+
+
+def _optional_count(value: int | None, *, name: str) -> int | None:
+    if value is None:
+        return None
+    return count(value, name, least=0)
+
+
+def _check_count(rule: Rule, *, rows: int, label: Any) -> None:
     most = max(rows // rule.min_length - 1, 0)
     if rule.exactly is not None and rule.exactly > most:
         where = "y" if label is None else f"group {label!r}"

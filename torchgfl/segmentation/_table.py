@@ -1,17 +1,19 @@
 """Reads what `segment` is given as a float64 matrix, and dresses results in the same kind."""
 
-import sys
-import warnings
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ._cells import is_pandas, loaded_pandas, read_numbers
+
 
 class Table(NamedTuple):
-    """Values, and what is needed to answer in the caller's own terms."""
+    """Values, and what is needed to answer in the caller's own terms.
+
+    Pickles name this class by its module, and hold its fields.
+    """
 
     values: np.ndarray  # (..., n, p), NaN where missing
     one_channel: bool
@@ -20,22 +22,26 @@ class Table(NamedTuple):
     like: Tensor | None = None  # empty, with the type and device to answer in
 
     def channel_names(self) -> list[Any]:
-        return list(range(self.values.shape[-1]) if self.columns is None else self.columns)
+        if self.columns is None:
+            return list(range(self.values.shape[-1]))
+        return list(self.columns)
 
-    def vector(self, values: np.ndarray, name: str) -> Any:
+    def vector(self, values: np.ndarray, *, name: str) -> Any:
         """One value per segment."""
         if self.index is None:
             return self._plain(values)
-        return _pandas().Series(values, name=name)
+        return loaded_pandas().Series(values, name=name)
 
-    def matrix(self, values: np.ndarray, by_position: bool) -> Any:
+    def matrix(self, values: np.ndarray, *, by_position: bool) -> Any:
         """A column per channel, and a row per position or per segment."""
+        if self.one_channel:
+            values = values[:, 0]
         if self.index is None:
-            return self._plain(values[:, 0] if self.one_channel else values)
+            return self._plain(values)
         index = self.index if by_position else None
         if self.one_channel:
-            return _pandas().Series(values[:, 0], index=index, name=self.columns[0])
-        return _pandas().DataFrame(values, index=index, columns=self.columns)
+            return loaded_pandas().Series(values, index=index, name=self.columns[0])
+        return loaded_pandas().DataFrame(values, index=index, columns=self.columns)
 
     def _plain(self, values: np.ndarray) -> Any:
         if self.like is None:
@@ -43,105 +49,71 @@ class Table(NamedTuple):
         return torch.from_numpy(values).to(self.like.dtype).to(self.like.device)
 
 
-def _pandas() -> Any:
-    return sys.modules["pandas"]
+def column_or_value(y: Any, value: Any) -> Any:
+    """The column of y that a string names. Anything else is returned as it is."""
+    if not isinstance(value, str):
+        return value
+    if not is_pandas(y, "DataFrame") or value not in y.columns:
+        raise ValueError(f"y has no column named {value!r}: pass a value for each row")
+    return y[value]
 
 
-def _is_pandas(value: Any, kind: str) -> bool:
-    return "pandas" in sys.modules and isinstance(value, getattr(_pandas(), kind))
-
-
-def take_columns(y: Any, *given: Any) -> tuple[Any, ...]:
-    """Replace each name among `given` by that column of y, and return y without those columns."""
+def without_columns(y: Any, *given: Any) -> Any:
+    """y without the columns that the strings among `given` name."""
     names = [value for value in given if isinstance(value, str)]
-    for name in names:
-        if not _is_pandas(y, "DataFrame") or name not in y.columns:
-            raise ValueError(f"y has no column named {name!r}: pass a value for each row")
-    columns = [y[value] if isinstance(value, str) else value for value in given]
-    return y.drop(columns=names) if names else y, *columns
+    if not names:
+        return y
+    return y.drop(columns=names)
 
 
 def read_table(y: Any) -> Table:
-    if _is_pandas(y, "Series") or _is_pandas(y, "DataFrame"):
-        frame = y.to_frame() if y.ndim == 1 else y
-        values = np.empty(frame.shape)
-        for c, (name, column) in enumerate(frame.items()):
-            values[:, c] = _numbers(column, f"column {name!r} of y")
-        table = Table(values, y.ndim == 1, y.index, [y.name] if y.ndim == 1 else y.columns)
+    if is_pandas(y, "Series"):
+        values = _read_frame(y.to_frame())
+        table = Table(values=values, one_channel=True, index=y.index, columns=[y.name])
+    elif is_pandas(y, "DataFrame"):
+        table = Table(values=_read_frame(y), one_channel=False, index=y.index, columns=y.columns)
     else:
-        values = _numbers(y, "y")
-        like = None
-        if values.ndim == 0:
-            raise ValueError(f"y must have shape (n,) or (..., n, p), got the scalar {values}")
-        if isinstance(y, Tensor):
-            like = y.new_empty(
-                0, dtype=y.dtype if y.is_floating_point() else torch.get_default_dtype()
-            )
-        table = Table(values[:, None] if values.ndim == 1 else values, values.ndim == 1, like=like)
-    if np.isinf(table.values).any():
-        *item, row, c = np.argwhere(np.isinf(table.values))[0].tolist()
-        label = row if table.index is None else table.index[row]
-        raise ValueError(
-            f"y holds inf at row {label}, column {table.channel_names()[c]!r}"
-            f"{f' of item {item}' if item else ''}: use NaN for a missing value"
-        )
+        table = _read_array(y)
+    _check_no_inf(table)
     return table
 
 
-def _numbers(value: Any, name: str) -> np.ndarray:
-    """A float64 copy, so that later changes to the input do not reach the result."""
-    if isinstance(value, Tensor):
-        value = value.detach().cpu()
-        value = value.resolve_conj().numpy() if value.is_complex() else value.double().numpy()
-    elif _is_pandas(value, "Series"):
-        if value.dtype.kind in "biuf":
-            return value.to_numpy(np.float64, copy=True, na_value=np.nan)
-        value = (
-            value.to_numpy()
-            if value.dtype.kind in "cmM"
-            else value.to_numpy(object, na_value=np.nan)
-        )
-    elif isinstance(value, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(value), np.nan, _numbers(value.data, name))
-    try:
-        array = np.asarray(value)
-    except ValueError:
-        raise ValueError(f"{name} must have rows of equal length: pad them with NaN") from None
-    if array.dtype.kind in "biuf":
-        return array.astype(np.float64, order="C")
-    cells = np.asarray(value, dtype=object) if array.dtype.kind in "OUS" else array
-    bad = [
-        (place, cell)
-        for place, cell in np.ndenumerate(cells)
-        if cells.dtype != object or not _is_number(cell)
-    ]
-    if bad:  # one stray word makes text of a whole column, so blame that one
-        place, cell = next((found for found in bad if not _reads_as_number(found[1])), bad[0])
-        raise TypeError(
-            f"{name} must hold real numbers, got {repr(cell)[:60]} at index {list(place)}. "
-            "Leave labels out, or make them the index or the groups."
-        )
-    return np.array([np.nan if _is_missing(cell) else float(cell) for cell in cells.flat]).reshape(
-        cells.shape
-    )
+def _read_frame(frame: Any) -> np.ndarray:
+    values = np.empty(frame.shape)
+    for c, (name, column) in enumerate(frame.items()):
+        values[:, c] = read_numbers(column, name=f"column {name!r} of y")
+    return values
 
 
-def _is_missing(cell: Any) -> bool:
-    return cell is None or ("pandas" in sys.modules and cell is _pandas().NA)
+def _read_array(y: Any) -> Table:
+    values = read_numbers(y, name="y")
+    if values.ndim == 0:
+        raise ValueError(f"y must have shape (n,) or (..., n, p), got the scalar {values}")
+    one_channel = values.ndim == 1
+    if one_channel:
+        values = values[:, None]
+    return Table(values=values, one_channel=one_channel, like=_empty_like(y))
 
 
-def _is_number(cell: Any) -> bool:
-    return _is_missing(cell) or (
-        hasattr(cell, "__float__") and not isinstance(cell, str | bytes | complex)
-    )
+def _empty_like(y: Any) -> Tensor | None:
+    if not isinstance(y, Tensor):
+        return None
+    if y.is_floating_point():
+        return y.new_empty(0)
+    return y.new_empty(0, dtype=torch.get_default_dtype())
 
 
-def _reads_as_number(cell: Any) -> bool:
-    try:
-        float(str(cell))
-    except ValueError:
-        return False
-    return True
+def _check_no_inf(table: Table) -> None:
+    infinite = np.isinf(table.values)
+    if not infinite.any():
+        return
+    *item, row, c = np.argwhere(infinite)[0].tolist()
+    if table.index is not None:
+        row = table.index[row]
+    place = f"row {row}, column {table.channel_names()[c]!r}"
+    if item:
+        place += f" of item {item}"
+    raise ValueError(f"y holds inf at {place}: use NaN for a missing value")
 
 
 def read_masses(sample_weights: Any, table: Table) -> np.ndarray:
@@ -149,8 +121,8 @@ def read_masses(sample_weights: Any, table: Table) -> np.ndarray:
     shape = table.values.shape[:-1]
     if sample_weights is None:
         return np.broadcast_to(1.0, shape)
-    _check_alignment(sample_weights, "sample_weights", table)
-    masses = _numbers(sample_weights, "sample_weights")
+    check_alignment(sample_weights, name="sample_weights", table=table)
+    masses = read_numbers(sample_weights, name="sample_weights")
     bad = (masses < 0) | np.isinf(masses)
     if bad.any():
         raise ValueError(
@@ -165,37 +137,9 @@ def read_masses(sample_weights: Any, table: Table) -> np.ndarray:
         ) from None
 
 
-def read_groups(groups: Any, table: Table) -> Sequence[tuple[Any, int, int]]:
-    """The label, first row and end of each run."""
-    n = table.values.shape[-2]
-    if groups is None:
-        if n:
-            return [(None, 0, n)]
-        return []
-    _check_alignment(groups, "groups", table)
-    if isinstance(groups, Tensor):
-        groups = groups.tolist()
-    elif _is_pandas(groups, "Series") or _is_pandas(groups, "Index"):
-        groups = groups.to_numpy(object, na_value=None)
-    labels = np.asarray(groups, dtype=object)
-    if labels.shape != (n,):
-        raise ValueError(f"groups must hold a label for each of {n} rows, got shape {labels.shape}")
-    missing = (labels != labels) | (labels == None)  # noqa: E711
-    if missing.any():
-        raise ValueError(f"groups has no label for row {missing.argmax()}")
-    starts = [0, *(np.flatnonzero(labels[1:] != labels[:-1]) + 1).tolist()][:n]
-    if len(starts) > max(n / 2, len(set(labels))):
-        warnings.warn(
-            "torchgfl: the labels in groups are interleaved, and each run of one label is "
-            "segmented alone. Sort the rows by group first.",
-            stacklevel=3,
-        )
-    return [(labels[lo], lo, hi) for lo, hi in zip(starts, [*starts[1:], n], strict=False)]
-
-
-def _check_alignment(value: Any, name: str, table: Table) -> None:
+def check_alignment(value: Any, *, name: str, table: Table) -> None:
     """Rows are matched by position, so a Series in another order would be silently wrong."""
-    if table.index is None or not _is_pandas(value, "Series") or value.index.equals(table.index):
+    if table.index is None or not is_pandas(value, "Series") or value.index.equals(table.index):
         return
     if len(value) == len(table.index) and value.index.isin(table.index).all():
         raise ValueError(f"{name} has the index of y in another order: reindex it first")
