@@ -1,6 +1,7 @@
 """The docs run and link to what exists, and imports point one way."""
 
 import ast
+import inspect
 import re
 from pathlib import Path
 
@@ -67,3 +68,25 @@ def test_imports_point_one_way():
                     assert depth[name.partition(".")[0]] > depth[parts[0]], f"{path} imports {name}"
                     checked += 1
     assert checked > 30
+
+
+def public_callables():
+    for module in (torchgfl, torchgfl.penalties, torchgfl.optim, torchgfl.datasets):
+        for name in module.__all__:
+            thing = getattr(module, name)
+            if inspect.isfunction(thing):
+                yield thing
+            elif inspect.isclass(thing) and not issubclass(thing, Warning):
+                if thing is not torchgfl.Segmentation:  # only `segment` makes one
+                    yield thing
+                own = [m for key, m in vars(thing).items() if not key.startswith("_")]
+                yield from (m for m in own if inspect.isfunction(m))
+
+
+@pytest.mark.parametrize("thing", list(public_callables()), ids=lambda thing: thing.__qualname__)
+def test_help_explains_every_parameter(thing):
+    names = [
+        name for name in inspect.signature(thing).parameters if name != "self" and name[0] != "_"
+    ]
+    described = re.findall(r"^    (\w+): \S", inspect.getdoc(thing), re.MULTILINE)
+    assert [name for name in names if name not in described] == []

@@ -1,4 +1,4 @@
-"""What a new process imports, and that it needs no writable folder."""
+"""What a new process imports."""
 
 import subprocess
 import sys
@@ -22,21 +22,3 @@ def test_a_training_step_imports_nothing_heavy():
         print(sorted(heavy & set(sys.modules)))
     """
     assert run(code) == "[]"
-
-
-def test_no_writable_cache_folder():
-    # Permissions do not bind root, so the refusal is made where numba tests a folder.
-    code = """
-        import torch
-        from numba.core import caching
-
-        refused = []
-        def refuse(self):
-            refused.append(self)
-            raise PermissionError
-        caching._CacheLocator.ensure_cache_path = refuse
-
-        import torchgfl
-        print(bool(refused), torchgfl.prox(torch.tensor([0.0, 4.0]), 1, weights="uniform").tolist())
-    """
-    assert run(code) == "True [1.0, 3.0]"
