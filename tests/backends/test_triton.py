@@ -17,7 +17,7 @@ import torchgfl
 from torchgfl._backends import choice
 from torchgfl._core import registration
 
-pytest.importorskip("triton")
+pytest.importorskip("triton", minversion=choice.OLDEST_TRITON)
 from torchgfl._backends import triton as kernels
 from torchgfl._backends.triton import failures, launch
 

@@ -6,6 +6,7 @@ import warnings
 
 import torch
 from torch import Tensor
+from torch.torch_version import TorchVersion
 
 from . import cpu
 from .protocol import Backend, ProductRequest, ProductResult, SolveRequest, SolveResult
@@ -15,6 +16,10 @@ from .status import LAM
 # A program walks its item's edges one by one, so a long signal pays only among many others.
 _SHORT = 2048
 _ROWS_PER_ITEM = 256
+
+# Triton 3.2 cannot compile the kernels, and 3.3 cannot interpret them, so they are untested there.
+OLDEST_TRITON = "3.4"
+_TORCH_WITH_THAT_TRITON = "2.8"
 
 HOST: Backend = cpu
 
@@ -50,9 +55,13 @@ def backend_for(y: Tensor, name: str) -> Backend:
             "Elsewhere run `pip install triton`, or use backend='auto'."
         )
     try:
-        from . import triton as kernels
+        outdated = outdated_triton()
+        if outdated is None:
+            from . import triton as kernels
     except Exception as error:  # an incompatible Triton can fail in any way
         return _give_up(y.device, name, f"importing them raised {error!r}")
+    if outdated is not None:
+        return _refuse_triton(y.device, name, outdated)
     obstacle = kernels.obstacle(y)
     if obstacle is not None:
         if name == "triton":
@@ -86,10 +95,35 @@ def _has_triton() -> bool:
     return importlib.util.find_spec("triton") is not None
 
 
+@functools.cache
+def outdated_triton() -> str | None:
+    """The installed Triton's version, if it is too old for the kernels."""
+    import triton
+
+    if TorchVersion(triton.__version__) < OLDEST_TRITON:
+        return triton.__version__
+    return None
+
+
+def _refuse_triton(device: torch.device, name: str, version: str) -> Backend:
+    problem = (
+        f"torchgfl's GPU kernels need Triton {OLDEST_TRITON} or later, which comes with torch "
+        f"{_TORCH_WITH_THAT_TRITON} or later, and this is Triton {version}."
+    )
+    if name == "triton":
+        raise ImportError(f"{problem} Upgrade torch, or use backend='auto' or 'cpu'.")
+    return _fall_back(device, problem)
+
+
 def _give_up(device: torch.device, name: str, reason: str) -> Backend:
     problem = f"torchgfl's Triton kernels failed their check on {device}: {reason}."
     if name == "triton":
         raise RuntimeError(f"{problem} Use backend='auto' or 'cpu'.")
+    return _fall_back(device, problem)
+
+
+def _fall_back(device: torch.device, problem: str) -> Backend:
+    """Warn once, and keep this device on the host from now on."""
     _given_up.add(device)
-    warnings.warn(f"{problem} Solving on the host instead, which is as exact.", stacklevel=2)
+    warnings.warn(f"{problem} Solving on the host instead, which is as exact.", stacklevel=3)
     return HOST
