@@ -1,5 +1,8 @@
 """torch.compile, torch.export, the operators' registration, and other ways to run a model."""
 
+import subprocess
+import sys
+
 import pytest
 import torch
 from problems import log_uniform, randn
@@ -23,7 +26,9 @@ class Model(nn.Module):
 
 def values_and_gradients(run, model, *inputs):
     out = run(*inputs)
-    return out, torch.autograd.grad(out.square().sum(), list(model.parameters()))
+    parameters = dict(model.named_parameters())  # by name, since export may reorder them
+    gradients = torch.autograd.grad(out.square().sum(), list(parameters.values()))
+    return out, dict(zip(parameters, gradients, strict=True))
 
 
 @pytest.fixture(autouse=True)
@@ -45,7 +50,8 @@ def test_one_graph_serves_every_shape(backend, options):
             assert_close(values_and_gradients(compiled, model, *inputs), expected)
 
 
-def test_the_functions_compile():
+@pytest.mark.parametrize("fullgraph", [True, False])
+def test_the_functions_compile(fullgraph):
     def everything(y, lam, w, m):
         solution = torchgfl.solve(y, lam, weights=w, sample_weights=m, dim=-1, tol=1e-10)
         again = torchgfl.solve(y, 0.5, warm_start=solution, dim=-1)
@@ -58,8 +64,13 @@ def test_the_functions_compile():
         x.requires_grad_()
         for x in (randn(2, 3, 15), log_uniform(2), log_uniform(14), log_uniform(15))
     ]
-    compiled = torch.compile(everything, fullgraph=True, dynamic=True, backend="aot_eager")
-    assert_close(*(torch.autograd.grad(run(*point), point) for run in (compiled, everything)))
+    settings = {}
+    if fullgraph and torch.__version__ < "2.10":  # from then on, fullgraph implies it
+        settings["capture_scalar_outputs"] = True  # pool reads how many segments there are
+    compiled = torch.compile(everything, fullgraph=fullgraph, dynamic=True, backend="aot_eager")
+    with torch._dynamo.config.patch(settings):
+        got = torch.autograd.grad(compiled(*point), point)
+    assert_close(got, torch.autograd.grad(everything(*point), point))
 
 
 def test_a_compiled_call_takes_numbers_and_checks_values():
@@ -90,6 +101,19 @@ def test_export_save_and_load(tmp_path, strict, with_gradients):
     torch.export.save(program, tmp_path / "model.pt2")
     loaded, x = torch.export.load(tmp_path / "model.pt2").module(), randn(5, 31, 3).float()
     assert_close(values_and_gradients(loaded, loaded, x), values_and_gradients(model, model, x))
+
+
+def test_a_new_process_loads_an_exported_program(tmp_path):
+    layer = torchgfl.GroupFusedLasso(0.2, relative=True)
+    y = randn(2, 12, 3)
+    torch.export.save(torch.export.export(layer, (y,)), tmp_path / "layer.pt2")
+    code = """
+import torch, torchgfl
+program = torch.export.load("layer.pt2")
+torch.save(program.module()(*program.example_inputs[0]), "output.pt")
+"""
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True, timeout=300)
+    assert_close(torch.load(tmp_path / "output.pt"), layer(y))
 
 
 @pytest.mark.parametrize("full", [False, True])
@@ -123,7 +147,8 @@ def test_meta_tensors():
     with torch.device("meta"):
         model, x = Model(relative=True), torch.empty(2, 10, 3)
     out, grads = values_and_gradients(model, model, x, torch.tensor([10, 4]))
-    assert out.is_meta and out.shape == (2, 10, 4) and all(grad.is_meta for grad in grads)
+    assert out.is_meta and out.shape == (2, 10, 4)
+    assert all(grad.is_meta for grad in grads.values())
     assert torchgfl.pool(x, torchgfl.solve(x, 1.0).jumps)[0].shape == (2, 10, 3)
     assert "GroupFusedLasso" in repr(model)
 
@@ -156,7 +181,7 @@ def test_activation_checkpointing(reentrant):
     model, x = Model(), randn(2, 10, 3).float().requires_grad_()
     checkpoint(model, x, use_reentrant=reentrant).square().sum().backward()
     expected = values_and_gradients(model, model, x)[1]
-    assert_close(tuple(parameter.grad for parameter in model.parameters()), expected)
+    assert_close({name: x.grad for name, x in model.named_parameters()}, expected)
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])

@@ -18,6 +18,9 @@ from .._core.edges import (
 from .._core.problem import Problem, Weights, make_problem
 from .._utils.checks import count
 
+# Before this, a new process cannot load an exported program that holds an autocast block.
+_LOADS_AUTOCAST_BLOCKS = torch.__version__ >= "2.7"
+
 
 def position_weights(
     n: int, *, dtype: torch.dtype | None = None, device: torch.device | str | None = None
@@ -144,14 +147,21 @@ def _strength_at_the_peak(problem: Problem) -> Tensor:
     else:
         n = lengths[:, None].double().clamp_min(1)
     shares = (t / n - (torch.arange(size, device=y.device) < t).double()) / n
-    with torch.autocast("cpu", enabled=False):
-        linear = shares.to(y.dtype)[:, None] @ without_padding(y, lengths)
+    linear = _sum_of_rows(without_padding(y, lengths), shares.to(y.dtype))
     V = V + (linear - linear.detach())
     unit = magnitudes(V)
     w = torch.ones_like(t)
     if problem.by_position:
         w = _positive(t * (n - t) / n).sqrt()
     return (norms(V / unit) * (n / w) * unit[:, 0])[:, 0] * flags
+
+
+def _sum_of_rows(y: Tensor, shares: Tensor) -> Tensor:
+    """(batch, 1, p): a weighted sum, which autocast must not round."""
+    if torch.compiler.is_compiling() and not _LOADS_AUTOCAST_BLOCKS:
+        return (shares[..., None] * y).sum(1, keepdim=True)
+    with torch.autocast("cpu", enabled=False):
+        return shares[:, None] @ y
 
 
 def _positive(x: Tensor) -> Tensor:

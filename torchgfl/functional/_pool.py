@@ -13,6 +13,9 @@ from .._core.edges import (
 )
 from .._core.problem import flatten_jumps, make_problem
 
+# Older compilers must be told that a number read from a tensor is a size.
+_SIZES_NEED_MARKING = torch.__version__ < "2.10"
+
 
 def pool(
     x: Tensor, jumps: Tensor, *, dim: int = -2, lengths: Tensor | None = None
@@ -68,7 +71,8 @@ def unpool(means: Tensor, jumps: Tensor, *, dim: int = -2, lengths: Tensor | Non
     if readable and (needed := _most_segments(index, n)) > size:
         raise ValueError(f"means must have a row for each of {needed} segments, got {size}")
     # Where reading would stall a device, a missing row gives NaN.
-    spare = torch.nn.functional.pad(means, (0, 0, 0, 1), value=torch.nan)
+    missing = means.new_full((means.shape[0], 1, means.shape[2]), torch.nan)
+    spare = torch.cat([means, missing], dim=1)  # pad refuses p = 0 in torch 2.6
     rows = without_padding(segment_rows(spare, index.clamp(0, size)), problem.lengths)
     return problem.layout.signal(rows * problem.validity(n, rows.dtype)[:, None, None])
 
@@ -96,4 +100,6 @@ def _most_segments(index: Tensor, n: int) -> int:
         return n
     size: int = (index.max() + 1).item()  # type: ignore[assignment]
     torch._check(size >= 0)  # for torch.compile, which cannot see the value
+    if _SIZES_NEED_MARKING:
+        torch._check_is_size(size)
     return size
