@@ -2,6 +2,8 @@
 
 import ctypes
 import gc
+import math
+import platform
 import re
 import time
 from collections.abc import Callable
@@ -55,8 +57,10 @@ def best_time(call: Callable[[], object], runs: int = 5, warm_up: bool = True) -
     return shortest
 
 
-def peak_memory(call: Callable[[], object]) -> int:
-    """How far a call raises the resident memory, in bytes. Linux with glibc only."""
+def peak_memory(call: Callable[[], object]) -> float:
+    """How far a call raises the resident memory, in bytes. NaN except on Linux with glibc."""
+    if platform.libc_ver()[0] != "glibc":
+        return math.nan
 
     def read(field: str) -> int:
         return 1024 * int(

@@ -4,6 +4,7 @@ import argparse
 import re
 import subprocess
 import tempfile
+from pathlib import Path
 from typing import Any
 
 import triton
@@ -36,10 +37,10 @@ def build(kernel: Any, dtype: str, p: int, capability: int) -> bytes:
 
 def resources(cubin: bytes) -> tuple[int, int]:
     """Registers and bytes of stack for a thread. Spilled registers would go on the stack."""
-    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
-        file.write(cubin)
-        file.flush()
-        command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name]
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder) / "kernel.cubin"
+        file.write_bytes(cubin)
+        command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", str(file)]
         usage = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     registers, stack = re.findall(r"REG:(\d+) STACK:(\d+)", usage)[0]
     return int(registers), int(stack)

@@ -8,7 +8,7 @@ import torchgfl
 BASE = {"batch": 4, "n": 50_000, "p": 32, "k": 200}
 
 
-def measure(batch: int, n: int, p: int, k: int) -> tuple[float, int, float]:
+def measure(batch: int, n: int, p: int, k: int) -> tuple[float, float, float]:
     """Seconds and peak bytes of forward plus backward, and the jumps found."""
     y = steps(batch, n, p, k).requires_grad_()
     lam, upstream = 2 * (p * n / k) ** 0.5, torch.randn_like(y)  # twice a segment's noise
