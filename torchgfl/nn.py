@@ -72,7 +72,9 @@ class GroupFusedLasso(nn.Module):
         """The current strength. It can be assigned to."""
         if not self.learnable:
             return self.fixed_lam
-        log_lam = self.log_lam.to(torch.promote_types(self.log_lam.dtype, torch.float32))
+        log_lam: Tensor = self.log_lam
+        if log_lam.dtype != torch.float64:
+            log_lam = log_lam.float()
         bound = -math.log(torch.finfo(log_lam.dtype).tiny)  # exp must give neither 0 nor inf
         return log_lam.clamp(-bound, bound).exp()
 

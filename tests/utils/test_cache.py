@@ -249,7 +249,7 @@ def test_each_digest_covers_what_its_kernel_compiles():
         assert "torchgfl._utils.jit" in covered
         for name in covered:  # and no import escapes the pattern that finds them
             module = sys.modules[name]
-            for node in ast.parse(Path(module.__file__).read_text()).body:
+            for node in ast.parse(Path(module.__file__).read_text("utf-8")).body:
                 if isinstance(node, ast.ImportFrom) and node.module:
                     origin = importlib.util.resolve_name(
                         "." * node.level + node.module, module.__package__
