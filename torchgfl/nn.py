@@ -109,6 +109,7 @@ class GroupFusedLasso(nn.Module):
         *,
         lam: Strength | None = None,
         weights: Weights | None = None,
+        cell_weights: Tensor | None = None,
     ) -> Tensor:
         """Apply the prox.
 
@@ -117,12 +118,15 @@ class GroupFusedLasso(nn.Module):
             lengths: The number of real rows in each item of a padded batch.
             lam: Replaces the layer's own strength for this call.
             weights: Replaces the layer's own weights for this call.
+            cell_weights: A weight for each value of `y`, as in `prox`. 0 marks a missing one.
         """
         if lam is None:
             lam = self.lam
         if weights is None:
             weights = self.weights
-        problem = make_problem(y, weights=weights, dim=self.dim, lengths=lengths)
+        problem = make_problem(
+            y, weights=weights, dim=self.dim, lengths=lengths, cell_weights=cell_weights
+        )
         strength = problem.strength(lam, "lam")
         if self.relative:
             largest = largest_strength(problem)

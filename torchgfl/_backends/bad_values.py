@@ -1,8 +1,8 @@
-"""The errors for a bad value inside a tensor of weights, sample weights or lengths."""
+"""The errors for a bad value inside a tensor of weights or lengths."""
 
 from torch import Tensor
 
-from .status import BAD_LENGTHS, BAD_WEIGHTS
+from .status import BAD_CELLS, BAD_LENGTHS, BAD_WEIGHTS
 
 
 def bad_value_error(
@@ -13,12 +13,20 @@ def bad_value_error(
     weights: Tensor | None,
     masses: Tensor | None,
     lengths: Tensor | None,
+    cells: Tensor | None,
 ) -> ValueError:
     """Name the value that gave an item its status."""
     if status == BAD_LENGTHS:
         assert lengths is not None
         length = lengths[item].item()
         return ValueError(f"lengths must be from 0 to {n}, got {length} for item {item}")
+    if status == BAD_CELLS:
+        assert cells is not None
+        i, c = (~((cells[item] >= 0) & cells[item].isfinite())).nonzero()[0].tolist()
+        return ValueError(
+            f"cell_weights must be finite and >= 0, got {cells[item, i, c].item()} "
+            f"at position {i}, channel {c} of item {item}"
+        )
     if status == BAD_WEIGHTS:
         assert weights is not None
         rule = "weights must be >= 0"

@@ -29,6 +29,8 @@ _given_up: set[torch.device] = set()
 
 def solve(request: SolveRequest) -> SolveResult:
     """Solve on the back end that suits the request."""
+    if request.cells is not None:
+        return _backend_for_cells(request.backend, method=request.method).solve(request)
     if request.method == "bcd" or (request.constrained and request.backend == "auto"):
         return HOST.solve(request)
     backend = backend_for(request.y, request.backend)
@@ -40,7 +42,17 @@ def solve(request: SolveRequest) -> SolveResult:
 
 def multiply(request: ProductRequest) -> ProductResult:
     """Multiply on the back end that suits the request."""
+    if request.cells is not None:
+        return _backend_for_cells(request.backend).multiply(request)
     return backend_for(request.y, request.backend).multiply(request)
+
+
+def _backend_for_cells(name: str, *, method: str = "auto") -> Backend:
+    if name == "triton":
+        raise ValueError("backend='triton' takes no cell_weights: use backend='auto'")
+    if method == "bcd":
+        raise ValueError("method='bcd' takes no cell_weights: use method='auto'")
+    return HOST
 
 
 def backend_for(y: Tensor, name: str) -> Backend:

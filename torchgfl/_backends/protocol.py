@@ -4,8 +4,8 @@ The two requests are also the schemas of the registered operators, which exporte
 add an option, append a field with a default and read it where it matters. Never reorder, rename or
 remove a field.
 
-Every tensor has the batch first. Signals are float32 or float64 by the time a back end sees them,
-lengths are integers, and the other tensors are float64.
+Every tensor has the batch first. Signals and cell weights are float32 or float64 by the time a back
+end sees them, lengths are integers, and the other tensors are float64.
 """
 
 from typing import NamedTuple, Protocol
@@ -29,6 +29,7 @@ class SolveRequest(NamedTuple):
     backend: str
     constrained: bool  # `lam` holds radii, and each item's own lam is found from its radius
     keep_state: bool
+    cells: Tensor | None = None  # (batch, n, p): the cell weights
 
 
 class SolveResult(NamedTuple):
@@ -50,6 +51,7 @@ class ProductRequest(NamedTuple):
     t: Tensor | None  # (batch, n - 1)
     with_edges: bool  # whether s is wanted
     backend: str
+    cells: Tensor | None = None  # (batch, n, p)
 
 
 class ProductResult(NamedTuple):

@@ -9,7 +9,12 @@ from torch import Tensor
 
 from .._utils.checks import type_name
 
-_MEANINGS = {"weights": "(..., n - 1)", "jumps": "(..., n - 1)", "sample_weights": "(..., n)"}
+_MEANINGS = {
+    "weights": "(..., n - 1)",
+    "jumps": "(..., n - 1)",
+    "sample_weights": "(..., n)",
+    "cell_weights": "the shape of y",
+}
 
 
 class Layout(NamedTuple):
@@ -56,6 +61,14 @@ class Layout(NamedTuple):
                 f"got shape {given}"
             )
         return x.expand(shape).reshape((math.prod(self.batch_shape), *tail))
+
+    def cellwise(self, x: Tensor, name: str, n: int, p: int) -> Tensor:
+        """(batch, n, p), from an argument that broadcasts to the signal as the user laid it out."""
+        if self.one_channel:
+            return self.broadcast(x, name, n)[..., None]
+        if self.channels_first:
+            return self.broadcast(x, name, p, n).transpose(1, 2)
+        return self.broadcast(x, name, n, p)
 
 
 def _broadcasts(x: Tensor, shape: tuple[Any, ...]) -> bool:

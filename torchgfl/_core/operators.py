@@ -8,7 +8,7 @@ from torch import Tensor
 from .._backends import choice, cpu
 from .._backends.bad_values import bad_value_error
 from .._backends.protocol import ProductRequest, ProductResult, SolveRequest, SolveResult
-from .._backends.status import BAD_LENGTHS, BAD_MASSES, BAD_WEIGHTS, REPORT_COLUMNS
+from .._backends.status import BAD_CELLS, BAD_LENGTHS, BAD_MASSES, BAD_WEIGHTS, REPORT_COLUMNS
 from .edges import rows_inside
 from .registration import Size, register
 
@@ -33,11 +33,12 @@ class CheckRequest(NamedTuple):
     masses: Tensor | None
     lengths: Tensor | None
     n: Size
+    cells: Tensor | None = None
 
 
 def _solve(request: SolveRequest) -> SolveResult:
     y = request.y
-    count, n, _ = y.shape
+    count, n, p = y.shape
     _require_shape(request.lam, count)
     _require_shape(request.weights, count, max(n - 1, 0))
     _require_shape(request.masses, count, n)
@@ -45,6 +46,9 @@ def _solve(request: SolveRequest) -> SolveResult:
     _require_shape(request.warm, count, n)
     if not _is_wide(y):
         request = request._replace(y=_widened(y))
+    if request.cells is not None:
+        _require_shape(request.cells, count, n, p)
+        request = request._replace(cells=_widened(request.cells))
     u, state, report = choice.solve(request)
     return SolveResult(_like(y, u), state, report)
 
@@ -69,6 +73,9 @@ def _multiply(request: ProductRequest) -> ProductResult:
     _require_shape(request.t, count, max(n - 1, 0))
     if not (_is_wide(y) and _is_wide(request.g)):
         request = request._replace(y=_widened(y), g=_widened(request.g))
+    if request.cells is not None:
+        _require_shape(request.cells, count, n, p)
+        request = request._replace(cells=_widened(request.cells))
     x, s = choice.multiply(request)
     return ProductResult(_like(y, x), s)
 
@@ -101,6 +108,7 @@ def _check(request: CheckRequest) -> Tensor:
                 weights=request.weights,
                 masses=request.masses,
                 lengths=request.lengths,
+                cells=request.cells,
             )
         result.masked_fill_(items, torch.nan)
     return result
@@ -120,6 +128,9 @@ def _bad_items(request: CheckRequest) -> dict[int, Tensor]:
         bad[BAD_WEIGHTS] = (~(request.weights >= 0) & inside[..., 1:]).any(1)
     if request.masses is not None:
         bad[BAD_MASSES] = (~((request.masses > 0) & request.masses.isfinite()) & inside).any(1)
+    if request.cells is not None:
+        good = (request.cells >= 0) & request.cells.isfinite()
+        bad[BAD_CELLS] = (~good.all(2) & inside).any(1)
     return bad
 
 

@@ -13,6 +13,7 @@ from .._utils.checks import (
     non_negative,
     one_of,
     real_tensor,
+    require_real,
     tolerance,
     type_name,
 )
@@ -65,6 +66,7 @@ class Problem(NamedTuple):
     masses: Tensor | None  # (batch, n), float64
     lengths: Tensor | None  # (batch,), int64
     layout: Layout
+    cells: Tensor | None = None  # (batch, n, p), float32 or float64
 
     def strength(self, value: Strength, name: str) -> Tensor:
         """(batch,) float64, from a number or tensor. A tensor's values are checked later."""
@@ -76,7 +78,12 @@ class Problem(NamedTuple):
     def validity(self, n: int, dtype: torch.dtype) -> Tensor:
         """(batch,): 1, or NaN where a value is bad for n rows. On the CPU a bad value raises."""
         ones = self.y.new_ones((self.y.shape[0],), dtype=dtype)
-        if self.weights is None and self.masses is None and self.lengths is None:
+        if (
+            self.weights is None
+            and self.masses is None
+            and self.lengths is None
+            and self.cells is None
+        ):
             return ones
         request = operators.CheckRequest(
             ones=ones,
@@ -84,6 +91,7 @@ class Problem(NamedTuple):
             masses=_detached(self.masses),
             lengths=self.lengths,
             n=n,
+            cells=_detached(self.cells),
         )
         return operators.check(*request)
 
@@ -111,6 +119,7 @@ class Problem(NamedTuple):
             backend=options.backend,
             constrained=constrained,
             keep_state=keep_state,
+            cells=self.cells,
         )
         return SolveResult(*operators.solve(*request))
 
@@ -128,6 +137,7 @@ def make_problem(
     dim: int = -2,
     lengths: Tensor | None = None,
     sample_weights: Tensor | None = None,
+    cell_weights: Tensor | None = None,
     name: str = "y",
     stay_on_device: bool = False,
 ) -> Problem:
@@ -149,9 +159,31 @@ def make_problem(
         masses = layout.broadcast(masses, "sample_weights", n)
     if lengths is not None:
         lengths = layout.broadcast(_integer_lengths(lengths).to(y.device), "lengths")
+    cells = None
+    if cell_weights is not None:
+        cells = layout.cellwise(
+            _real_cells(cell_weights).to(y.device), "cell_weights", n, y.shape[2]
+        )
     return Problem(
-        y=y, weights=table, by_position=by_position, masses=masses, lengths=lengths, layout=layout
+        y=y,
+        weights=table,
+        by_position=by_position,
+        masses=masses,
+        lengths=lengths,
+        layout=layout,
+        cells=cells,
     )
+
+
+def _real_cells(cell_weights: Tensor) -> Tensor:
+    """They are as large as the signal, so float32 ones are not widened."""
+    cells = as_tensor(cell_weights, "cell_weights")
+    require_real(cells, "cell_weights")
+    if cells.dtype in (torch.float32, torch.float64):
+        return cells
+    if cells.is_floating_point() or cells.dtype == torch.bool:
+        return cells.float()
+    return cells.cpu().double() if not has_float64(cells.device) else cells.double()
 
 
 def _integer_lengths(lengths: Tensor) -> Tensor:

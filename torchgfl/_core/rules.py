@@ -1,6 +1,7 @@
 """Derivative rules, by implicit differentiation on the support. docs/algorithm.md derives them."""
 
 from collections.abc import Collection
+from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
@@ -13,7 +14,8 @@ from .edges import differences, edge_weights, finite_part, spread, without_paddi
 from .registration import fold_into_batch
 from .saving import Named, forward_rule, in_order, restore, save, wanted
 
-DIFFERENTIABLE = ("y", "lam", "weights", "masses")
+DIFFERENTIABLE = ("y", "lam", "weights", "masses", "cells")
+_ON_THE_BOUNDARY = 1 - 1e-6  # of the radius
 
 
 class _Point(NamedTuple):
@@ -56,15 +58,48 @@ class _Point(NamedTuple):
         return finite_part(w)
 
     def residual(self) -> Tensor:
+        """y - u, and 0 in the padding and where a missing cell holds no number."""
         if self.u is None:
             return self.in_float64().residual()
-        return without_padding(self.request.y - self.u, self.request.lengths)
+        residual = self.request.y - self.u
+        if self.request.cells is not None:
+            unknown = (self.request.cells == 0) & ~self.request.y.isfinite()
+            residual = torch.where(unknown, 0.0, residual)
+        return without_padding(residual, self.request.lengths)
 
-    def weighted(self, x: Tensor) -> Tensor:
+    def by_rows(self, x: Tensor) -> Tensor:
+        """x times the sample weights."""
         if self.request.masses is None:
             return x
-        masses = without_padding(self.request.masses, self.request.lengths)
-        return (masses[..., None] * x).to(x.dtype)
+        return without_padding(self.request.masses, self.request.lengths)[..., None] * x
+
+    def by_cells(self, x: Tensor) -> Tensor:
+        """x times the cell weights."""
+        if self.request.cells is None:
+            return x
+        return without_padding(self.request.cells, self.request.lengths) * x
+
+    def weighted(self, x: Tensor) -> Tensor:
+        """x times each cell's mass, which is the product of both weights."""
+        return self.by_rows(self.by_cells(x)).to(x.dtype)
+
+    def gradients_of_masses(self, gradient: Tensor, names: Collection[str]) -> Named:
+        """Of the two kinds of weight, from the gradient of each cell's mass."""
+        gradients = {}
+        if "masses" in names:
+            gradients["masses"] = self.by_cells(gradient).sum(2, dtype=torch.float64)
+        if "cells" in names:
+            gradients["cells"] = self.by_rows(gradient)
+        return gradients
+
+    def tangent_of_masses(self, tangents: Named) -> Tensor | None:
+        """The tangent of each cell's mass."""
+        parts = []
+        if "masses" in tangents:
+            parts.append(self.by_cells(tangents["masses"][..., None]))
+        if "cells" in tangents:
+            parts.append(self.by_rows(tangents["cells"]))
+        return _sum_of(parts)
 
     def pull_back(self, x: Tensor, s: Tensor, names: Collection[str]) -> Named:
         """The gradients of some of the inputs, from a product (x, s)."""
@@ -75,8 +110,8 @@ class _Point(NamedTuple):
             gradients["lam"] = (s * self.finite_weights()).sum(1)
         if "weights" in names:
             gradients["weights"] = s * self.finite_lam()
-        if "masses" in names:
-            gradients["masses"] = (self.residual() * x).sum(2, dtype=torch.float64)
+        if "masses" in names or "cells" in names:
+            gradients |= self.gradients_of_masses(self.residual() * x, names)
         return gradients
 
     def push_forward(self, tangents: Named) -> Tensor:
@@ -86,8 +121,9 @@ class _Point(NamedTuple):
             g = self.weighted(tangents["y"].to(y.dtype))
         else:
             g = torch.zeros_like(y)
-        if "masses" in tangents:
-            g = g + self.residual() * tangents["masses"][..., None]
+        dm = self.tangent_of_masses(tangents)
+        if dm is not None:
+            g = g + self.residual() * dm
         return self.product(g, t=self.tangent_of_limits(tangents)).x
 
     def tangent_of_limits(self, tangents: Named) -> Tensor | None:
@@ -97,9 +133,13 @@ class _Point(NamedTuple):
             parts.append(tangents["lam"][:, None] * self.finite_weights())
         if "weights" in tangents:
             parts.append(tangents["weights"] * self.finite_lam())
-        if not parts:
-            return None
-        return torch.stack(parts).sum(0)
+        return _sum_of(parts)
+
+
+def _sum_of(parts: list[Tensor]) -> Tensor | None:
+    if not parts:
+        return None
+    return reduce(torch.add, parts)
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
@@ -194,6 +234,7 @@ class Product(torch.autograd.Function):
             t=t,
             with_edges=with_edges,
             backend=point.request.backend,
+            cells=point.request.cells,
         )
         return operators.jacobian_product(*request)
 
@@ -240,8 +281,9 @@ class Product(torch.autograd.Function):
         rhs = spread(force)
         if "g" in tangents:
             rhs = rhs + tangents["g"]
-        if "masses" in tangents:
-            rhs = rhs - tangents["masses"][..., None] * x
+        dm = point.tangent_of_masses(tangents)
+        if dm is not None:
+            rhs = rhs - dm * x
         dx, ds = point.product(rhs, t=tangents.get("t"), with_edges=saved["with_edges"])
         if saved["with_edges"]:
             ds = ds - _dot(de, across)[..., 0]
@@ -263,8 +305,8 @@ def _gradients_of_the_point(
         force = force - t[..., None] * b_across
     pulled = point.product(spread(force * jumps.inverse_norm), with_edges=True)
     gradients = point.pull_back(pulled.x, pulled.s - (twist * jumps.inverse_norm)[..., 0], names)
-    if "masses" in names:
-        gradients["masses"] = gradients["masses"] - (x * back).sum(2)
+    for name, direct in point.gradients_of_masses(x * back, names).items():
+        gradients[name] = gradients[name] - direct
     return gradients
 
 
@@ -284,14 +326,15 @@ class Strength(torch.autograd.Function):
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
         lam, state = output
         ctx.mark_non_differentiable(state)
-        solved = SolveRequest(*inputs)._replace(lam=lam, warm=state, constrained=False)
-        save(ctx, SolveRequest._fields, solved._asdict())
+        request = SolveRequest(*inputs)
+        solved = request._replace(lam=lam, warm=state, constrained=False)
+        save(ctx, SolveRequest._fields, dict(solved._asdict(), radius=request.lam))
 
     @staticmethod
     def backward(ctx: Any, g: Tensor | None, _: Any) -> Any:
         if g is None:
             return in_order(ctx, {})
-        gradients = _gradients_of_lam(_Point.saved_in(restore(ctx)), wanted(ctx))
+        gradients = _gradients_of_lam(restore(ctx), wanted(ctx))
         scaled = {name: x * g.view(-1, *(1,) * (x.ndim - 1)) for name, x in gradients.items()}
         return in_order(ctx, scaled)
 
@@ -299,20 +342,25 @@ class Strength(torch.autograd.Function):
     @forward_rule
     def jvp(saved: dict[str, Any], tangents: Named) -> Any:
         dlam = torch.zeros_like(saved["lam"])
-        for name, gradient in _gradients_of_lam(_Point.saved_in(saved), tangents).items():
+        for name, gradient in _gradients_of_lam(saved, tangents).items():
             dlam = dlam + (gradient * tangents[name])[..., None].flatten(1).sum(1)
         return dlam, None
 
 
-def _gradients_of_lam(point: _Point, names: Collection[str]) -> Named:
+def _gradients_of_lam(saved: dict[str, Any], names: Collection[str]) -> Named:
     """The gradients of each item's lam in its inputs, among which "lam" is the radius."""
-    if "weights" in names:
+    point = _Point.saved_in(saved)
+    has_cells = point.request.cells is not None
+    if "weights" in names or has_cells:
         point = point.in_float64()
     y = point.request.y
     w = point.finite_weights().expand(y.shape[0], -1)
     x, s = point.product(torch.zeros_like(y), t=w, with_edges=True)  # x is du / dlam
     slope = -(s * w).sum(1)  # of the total variation
     binding = (point.request.lam > 0) & (slope < 0)
+    if has_cells:  # missing cells are filled at a tiny lam, even inside the ball
+        variation = (_Jumps.at(point).norm[..., 0] * w).sum(1)
+        binding = binding & (variation > saved["radius"] * _ON_THE_BOUNDARY)
     rate = binding / torch.where(binding, slope, 1.0)
     gradients = point.pull_back(x * rate[:, None, None], s * rate[:, None], names)
     if "lam" in names:

@@ -27,7 +27,7 @@ def as_tensor(value: Any, name: str) -> Tensor:
 def real_tensor(value: Any, name: str, device: torch.device) -> Tensor:
     """A float64 tensor on a device."""
     tensor = as_tensor(value, name)
-    _require_real(tensor, name)
+    require_real(tensor, name)
     return tensor.to(device).to(torch.float64)
 
 
@@ -35,13 +35,13 @@ def strength_tensor(value: float | Tensor, name: str) -> Tensor:
     """A checked strength, for an object to keep. A tensor is returned as it is."""
     if not isinstance(value, Tensor):
         value = real_tensor(value, name, torch.device("cpu"))
-    _require_real(value, name)
+    require_real(value, name)
     if value.is_cpu and value.numel():
         non_negative(value.min().item(), name)
     return value
 
 
-def _require_real(tensor: Tensor, name: str) -> None:
+def require_real(tensor: Tensor, name: str) -> None:
     if tensor.is_complex():
         raise TypeError(f"{name} must be real, got {tensor.dtype}")
 

@@ -32,6 +32,24 @@ class _Kernel(CPUDispatcher):
         )
 
 
+class _Either(_Kernel):
+    """Stands for one of two steps, by whether the first argument's `cells` is None."""
+
+    versions: tuple[Any, Any]
+
+    def _version_for(self, first: Any) -> Any:
+        without, with_cells = self.versions
+        if first[first.fields.index("cells")] == types.none:
+            return without
+        return with_cells
+
+    def get_call_template(self, arguments: Any, keywords: Any) -> Any:
+        return self._version_for(arguments[0]).get_call_template(arguments, keywords)
+
+    def get_overload(self, signature: Any) -> Any:
+        return self._version_for(signature[0]).get_overload(signature)
+
+
 def _compile(function: Function, **options: Any) -> Any:
     return _Kernel(py_func=function, locals={}, targetoptions=options)
 
@@ -59,6 +77,13 @@ def entry(function: Function) -> Function:
     kernel = _compile(function, nogil=True, **_COMMON)
     kernel._cache = KernelCache(function)
     entries.append(kernel)
+    return cast(Function, kernel)
+
+
+def either(without: Function, with_cells: Callable[..., Any]) -> Function:
+    """Two steps under one name, for a first argument whose field `cells` is None or is not."""
+    kernel = _Either(py_func=cast(Any, without).py_func, locals={}, targetoptions=_STEP)
+    kernel.versions = (without, with_cells)
     return cast(Function, kernel)
 
 

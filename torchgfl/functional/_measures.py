@@ -79,10 +79,11 @@ def lambda_max(
     dim: int = -2,
     lengths: Tensor | None = None,
     sample_weights: Tensor | None = None,
+    cell_weights: Tensor | None = None,
 ) -> Tensor:
     """For each item, the smallest `lam` at which `prox` has no jumps other than free breaks.
 
-    It is differentiable in `y`, `weights` and `sample_weights`.
+    It is differentiable in `y` and in all three kinds of weights.
 
     Args:
         y: `(..., n, p)`, or `(n,)` for one channel.
@@ -90,9 +91,15 @@ def lambda_max(
         dim: The position axis: -2, or -1 for the layout `(..., p, n)`.
         lengths: The number of real rows in each item of a padded batch.
         sample_weights: m, positive, broadcasting to `(..., n)`.
+        cell_weights: c, finite and >= 0, broadcasting to the shape of `y`. 0 marks a missing cell.
     """
     problem = make_problem(
-        y, weights=weights, dim=dim, lengths=lengths, sample_weights=sample_weights
+        y,
+        weights=weights,
+        dim=dim,
+        lengths=lengths,
+        sample_weights=sample_weights,
+        cell_weights=cell_weights,
     )
     largest = largest_strength(problem)
     dtype = problem.layout.dtype
@@ -104,20 +111,26 @@ def lambda_max(
 
 def largest_strength(problem: Problem) -> Tensor:
     """(batch,) float64: `lambda_max`."""
-    if problem.y.is_cpu and problem.weights is None and problem.masses is None:
+    if (
+        problem.y.is_cpu
+        and problem.weights is None
+        and problem.masses is None
+        and problem.cells is None
+    ):
         return _strength_at_the_peak(problem)
     y = without_padding(problem.y, problem.lengths).double()
     lengths = problem.lengths
+    m = _masses(problem)
+    if problem.cells is not None:
+        y = torch.where((m > 0) | y.isfinite(), y, 0.0)
     flags = _flags(problem, y)
     n = y.shape[1]
     if n < 2 or y.shape[2] == 0:
         return y.sum((1, 2)) * 0 * flags
-    unit = magnitudes(y)
-    y = y / unit - y[:, :1].detach() / unit  # an offset must cost no digits
-    m = problem.masses
-    if m is None:
-        m = torch.ones_like(y[..., 0])
-    m = without_padding(m, lengths)[..., None]
+    unit = magnitudes(y * (m > 0))
+    # An offset must cost no digits.
+    heaviest = m.argmax(1, keepdim=True).expand(y.shape[0], 1, y.shape[2])
+    y = y / unit - y.gather(1, heaviest).detach() / unit
     mass_unit = magnitudes(m)
     m = m / mass_unit
     w = edge_weights(y, problem.weights, problem.by_position, lengths)
@@ -130,6 +143,16 @@ def largest_strength(problem: Problem) -> Tensor:
     pull = norms((m * (y - mean)).cumsum(1)[:, :-1])
     ratios = pull * (w > 0) / _positive(w)
     return ratios.amax(1) * (unit * mass_unit)[:, 0, 0] * flags
+
+
+def _masses(problem: Problem) -> Tensor:
+    """(batch, n, 1 or p) float64: the product of both kinds of weight, and 0 in the padding."""
+    m = torch.ones_like(problem.y[..., :1], dtype=torch.float64)
+    if problem.masses is not None:
+        m = without_padding(problem.masses, problem.lengths)[..., None]
+    if problem.cells is not None:
+        m = m * without_padding(problem.cells, problem.lengths)
+    return without_padding(m, problem.lengths)
 
 
 def _strength_at_the_peak(problem: Problem) -> Tensor:

@@ -69,6 +69,7 @@ def prox(
     dim: int = -2,
     lengths: Tensor | None = None,
     sample_weights: Tensor | None = None,
+    cell_weights: Tensor | None = None,
     tol: float = DEFAULT_TOL,
     max_iter: int | None = None,
     method: str = "auto",
@@ -77,7 +78,7 @@ def prox(
     """Minimise `1/2 sum_i m_i |y_i - u_i|^2 + lam sum_i w_i |u_{i+1} - u_i|` over u.
 
     The result is piecewise constant, with change-points that all channels share. It is
-    differentiable in `y`, `lam`, `weights` and `sample_weights`.
+    differentiable in `y`, `lam`, and all three kinds of weights.
 
     Args:
         y: `(..., n, p)`: any batch shape, n positions, p channels. A 1-D `y` is one channel.
@@ -90,6 +91,9 @@ def prox(
         lengths: Integers of the batch shape. Each item is solved as if cut to its length. The
             padding may hold anything: it comes out as 0 and gets no gradient.
         sample_weights: m, positive, broadcasting to `(..., n)`.
+        cell_weights: c, finite and >= 0, broadcasting to the shape of `y`. Each squared error is
+            multiplied by its weight. 0 marks a missing cell: `y` may hold NaN there, and u is
+            filled in. Where a channel has no data at all, or none between free breaks, u is 0.
         tol: The largest relative violation of the optimality conditions to accept.
         max_iter: The most rounds to take before warning. The default is 200, and practically no
             limit for `"bcd"`, which finds one change-point a round.
@@ -100,7 +104,12 @@ def prox(
         u, with the shape, type and device of `y`.
     """
     problem = make_problem(
-        y, weights=weights, dim=dim, lengths=lengths, sample_weights=sample_weights
+        y,
+        weights=weights,
+        dim=dim,
+        lengths=lengths,
+        sample_weights=sample_weights,
+        cell_weights=cell_weights,
     )
     options = make_options(tol=tol, max_iter=max_iter, method=method, backend=backend)
     u = problem.solve(problem.strength(lam, "lam"), options, keep_state=False).u
@@ -116,6 +125,7 @@ def solve(
     dim: int = -2,
     lengths: Tensor | None = None,
     sample_weights: Tensor | None = None,
+    cell_weights: Tensor | None = None,
     tol: float = DEFAULT_TOL,
     max_iter: int | None = None,
     method: str = "auto",
@@ -133,13 +143,19 @@ def solve(
         dim: The position axis: -2, or -1 for the layout `(..., p, n)`.
         lengths: The number of real rows in each item of a padded batch.
         sample_weights: m, positive, broadcasting to `(..., n)`.
+        cell_weights: c, finite and >= 0, broadcasting to the shape of `y`. 0 marks a missing cell.
         tol: The largest relative violation of the optimality conditions to accept.
         max_iter: The most rounds to take before warning, 200 by default.
         method: `"auto"`, or `"bcd"` for Algorithm 1 of Bleakley & Vert, a slow cross-check.
         backend: `"auto"`, `"cpu"` or `"triton"`.
     """
     problem = make_problem(
-        y, weights=weights, dim=dim, lengths=lengths, sample_weights=sample_weights
+        y,
+        weights=weights,
+        dim=dim,
+        lengths=lengths,
+        sample_weights=sample_weights,
+        cell_weights=cell_weights,
     )
     options = make_options(tol=tol, max_iter=max_iter, method=method, backend=backend)
     warm = None
@@ -168,6 +184,7 @@ def project(
     dim: int = -2,
     lengths: Tensor | None = None,
     sample_weights: Tensor | None = None,
+    cell_weights: Tensor | None = None,
     tol: float = DEFAULT_TOL,
     max_iter: int | None = None,
     method: str = "auto",
@@ -176,7 +193,7 @@ def project(
     """Minimise `sum_i m_i |y_i - u_i|^2` over the u with `total_variation(u) <= radius`.
 
     An item that is already inside comes back unchanged, and radius 0 gives its mean. The result is
-    differentiable in `y`, `radius`, `weights` and `sample_weights`.
+    differentiable in `y`, `radius`, and all three kinds of weights.
 
     Args:
         y: `(..., n, p)`, or `(n,)` for one channel.
@@ -185,13 +202,19 @@ def project(
         dim: The position axis: -2, or -1 for the layout `(..., p, n)`.
         lengths: The number of real rows in each item of a padded batch.
         sample_weights: m, positive, broadcasting to `(..., n)`.
+        cell_weights: c, finite and >= 0, broadcasting to the shape of `y`. 0 marks a missing cell.
         tol: The largest relative violation of the optimality conditions to accept.
         max_iter: The most rounds to take before warning, 200 by default.
         method: `"auto"`, or `"bcd"` for Algorithm 1 of Bleakley & Vert, a slow cross-check.
         backend: `"auto"`, `"cpu"` or `"triton"`.
     """
     problem = make_problem(
-        y, weights=weights, dim=dim, lengths=lengths, sample_weights=sample_weights
+        y,
+        weights=weights,
+        dim=dim,
+        lengths=lengths,
+        sample_weights=sample_weights,
+        cell_weights=cell_weights,
     )
     options = make_options(tol=tol, max_iter=max_iter, method=method, backend=backend)
     radii = problem.strength(radius, "radius")

@@ -1,13 +1,22 @@
 """Summaries of blocks of rows, which spare most later reads of the signal."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..._utils.jit import inline, step
 from .item import Item, mass_at, mass_between, weight_at
 from .lanes import Pointer, Rows, prefetch, total, zeros
 
 _LONG_ROW = 64  # groups of lanes
+
+
+class CellBlocks(NamedTuple):
+    """What the summaries also hold when there are cell weights."""
+
+    mass: Rows  # (blocks, p)
+    skew: Rows  # (blocks, p): how far a channel's share of its mass so far leads or lags the rows'
+    row_mass: Pointer  # (n,): the sum of each row's masses
+    weights: Pointer  # (n - 1,): w, with jumps forbidden inside the gaps
 
 
 class Blocks(NamedTuple):
@@ -19,6 +28,7 @@ class Blocks(NamedTuple):
     reach: Pointer  # (blocks,): the prefix sums' largest distance from their chord
     least: Pointer  # (blocks,): the smallest w at an edge after one of the block's rows
     energy: Pointer  # (blocks,): the sum of m |y|^2
+    cells: Any  # None, or CellBlocks, which stand in for `mass`
 
 
 @inline
@@ -60,11 +70,11 @@ def summarise(item: Item, blocks: Blocks, norms: Rows, first: int, last: int) ->
         blocks.mass[q] = mass
         blocks.energy[q] = total(energy)
         blocks.reach[q] = math.sqrt(reach)
-        blocks.least[q] = _least_weight(item, lo + 1, min(hi, item.n - 1))
+        blocks.least[q] = least_weight(item, lo + 1, min(hi, item.n - 1))
 
 
 @inline
-def _least_weight(item: Item, first: int, last: int) -> float:
+def least_weight(item: Item, first: int, last: int) -> float:
     if first > last:
         return math.inf
     least = min(weight_at(item, first), weight_at(item, last))

@@ -4,11 +4,22 @@ With k edges there are segments 0..k, and edge j joins segments j and j + 1.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..._utils.jit import inline, step
 from ..constants import CHANGE_ROUNDING, EPS, SUPPORT_ROUNDING
 from .lanes import Lanes, Pointer, Rows, total, zeros
+
+
+class CellChain(NamedTuple):
+    """What has a value per channel when there are cell weights."""
+
+    r: Rows  # (k + 1, p)
+    inverse_pivot: Rows  # (k, p)
+    e: Rows  # (k, p), with row -1 zero
+    S: Rows  # (k + 1, p): scratch
+    diagonal: Pointer  # (k,): of the Hessian
+    band: Pointer  # (k,): beside its diagonal
 
 
 class Chain(NamedTuple):
@@ -26,7 +37,7 @@ class Chain(NamedTuple):
     square: Pointer  # (k,): |V_j|^2
     overlap: Pointer  # (k,): V_j . V_{j+1}
     inverse_pivot: Pointer  # (k,): with e, the factors of T + diag z
-    e: Pointer  # (k,)
+    e: Pointer  # (k,), with entry -1 zero
     W: Rows  # (k + 1, p): scratch, as are the rest, of shape (k + 1,)
     moved: Pointer
     s: Pointer
@@ -36,12 +47,60 @@ class Chain(NamedTuple):
     slope: Pointer
     precision: Pointer
     before: Pointer
+    cells: Any  # None, or a CellChain, which stands in for r, inverse_pivot, e and overlap
 
 
 @inline
-def fitted(chain: Chain, means: Rows, dual: Rows, j: int, c: int) -> Lanes:
-    """The value on segment j that goes with these means and this dual."""
-    return means[j, c] + (dual[j, c] - dual[j - 1, c]) * chain.r[j]
+def update_shifts(chain: Chain, k: int) -> None:
+    """Get ready for `shift_at`. With one mass a segment there is nothing to do."""
+
+
+@inline
+def shift_at(chain: Chain, j: int, c: int) -> Lanes:
+    """u - a on segment j."""
+    return (chain.V[j, c] - chain.V[j - 1, c]) * chain.r[j]
+
+
+@inline
+def segment_mass(chain: Chain, j: int, c: int) -> float:
+    return 1.0 / chain.r[j]
+
+
+@inline
+def sum_size(chain: Chain, j: int) -> float:
+    """About the length of segment j's sum, which sets the rounding of V inside it."""
+    return chain.size[j] / chain.r[j]
+
+
+@inline
+def give_at(chain: Chain, j: int) -> float:
+    """At least how fast |V_j| grows, relatively, as z_j falls."""
+    return chain.inverse_pivot[j]
+
+
+@inline
+def hessian_bands(chain: Chain, j: int, M_next: float) -> tuple[float, float, float]:
+    """H's entries (j, j) and (j, j + 1), and M's (j, j) for the next call."""
+    M_beside = chain.e[j] * M_next
+    M = chain.inverse_pivot[j] + chain.e[j] * M_beside
+    return M * chain.square[j], M_beside * chain.overlap[j], M
+
+
+@inline
+def scale_bands(chain: Chain, j: int, unit: float, unit_after: float) -> None:
+    """Follow a scaling of V_j and V_{j+1}. The caller sets `square`."""
+    chain.overlap[j] = chain.overlap[j] * unit * unit_after
+
+
+@inline
+def gain_at(chain: Chain, j: int, c: int) -> float:
+    """e_j, which is 0 for j = -1."""
+    return chain.e[j]
+
+
+@inline
+def inverse_pivot_at(chain: Chain, j: int, c: int) -> float:
+    return chain.inverse_pivot[j]
 
 
 @step
@@ -135,7 +194,7 @@ def update_dual(chain: Chain, k: int) -> float:
     for c in range(chain.groups):
         W[-1, c] = V[k, c] = zeros()
     s = r[0]
-    e = 0.0
+    e = chain.e[-1] = 0.0
     for j in range(k):
         for c in range(chain.groups):
             W[j, c] = a[j + 1, c] - a[j, c] + W[j - 1, c] * e

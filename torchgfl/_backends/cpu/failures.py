@@ -40,6 +40,7 @@ def _error(request: SolveRequest, status: int, item: int) -> ValueError:
         weights=request.weights,
         masses=request.masses,
         lengths=request.lengths,
+        cells=request.cells,
     )
 
 

@@ -1,12 +1,13 @@
 """One problem of a batch, as the kernels see it: centred, scaled and checked."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._utils.jit import inline, replaced, step
 from ..constants import LEAST_LIMIT
+from ..status import BAD_MASSES, NOT_FINITE
 from .lanes import (
     LANES,
     Lanes,
@@ -46,6 +47,7 @@ class Batch(NamedTuple):
     by_position: bool  # which default the weights have: position or uniform
     masses: np.ndarray  # (batch, n)
     lengths: np.ndarray  # (batch,)
+    cells: Any = None  # the cell weights as Matrices, with one row if it serves every row
 
 
 class Item(NamedTuple):
@@ -63,6 +65,8 @@ class Item(NamedTuple):
     m: Pointer
     has_masses: bool
     mass_unit: float  # a power of two
+    named_weights: bool  # the user gave no tensor of weights
+    cells: Any  # None, or the Cells of cells/item.py
 
 
 @inline
@@ -117,7 +121,15 @@ def largest_value(batch: Batch, b: int) -> float:
 
 
 @inline
-def _median(a: Lanes, b: Lanes, c: Lanes) -> Lanes:
+def why_not_finite(batch: Batch, b: int, status: int) -> int:
+    """The status of an item whose energy is not finite, given that of its other arguments."""
+    if status == BAD_MASSES and not math.isnan(largest_value(batch, b)):
+        return BAD_MASSES
+    return NOT_FINITE
+
+
+@inline
+def median(a: Lanes, b: Lanes, c: Lanes) -> Lanes:
     return max(min(a, b), min(max(a, b), c))
 
 
@@ -128,25 +140,39 @@ def load_item(batch: Batch, b: int, scale: float, centre: Rows) -> Item:
     n = length_of(batch, b)
     groups = (batch.y.p + LANES - 1) // LANES
     for c in range(groups):
-        centre[0, c] = _median(y[n // 4, c], y[n // 2, c], y[3 * n // 4, c]) * scale
+        centre[0, c] = median(y[n // 4, c], y[n // 2, c], y[3 * n // 4, c]) * scale
+    return make_item(batch, b, scale, centre, unit_of_mass(batch, b), None)
+
+
+@inline
+def unit_of_mass(batch: Batch, b: int) -> float:
+    """The power of two that brings a typical sample weight near 1."""
+    if not batch.masses.size:
+        return 1.0
     m = row_of(batch.masses, b)
-    has_masses = batch.masses.size > 0
-    mass_unit = 1.0
-    if has_masses:
-        mass_unit = unit_for(_median(m[n // 4], m[n // 2], m[3 * n // 4]))
+    n = length_of(batch, b)
+    return unit_for(median(m[n // 4], m[n // 2], m[3 * n // 4]))
+
+
+@inline
+def make_item(
+    batch: Batch, b: int, scale: float, centre: Rows, mass_unit: float, cells: Any
+) -> Item:
     return Item(
-        y=y,
-        n=n,
-        groups=groups,
+        y=signal_of(batch.y, b),
+        n=length_of(batch, b),
+        groups=(batch.y.p + LANES - 1) // LANES,
         centre=centre,
         scale=scale,
         lam=row_of(batch.lam, b)[0] * scale * mass_unit,
         weights=row_of(batch.weights, b),
         has_weights=batch.weights.size > 0,
         by_position=batch.by_position,
-        m=m,
-        has_masses=has_masses,
+        m=row_of(batch.masses, b),
+        has_masses=batch.masses.size > 0,
         mass_unit=mass_unit,
+        named_weights=batch.weights.size == 0,
+        cells=cells,
     )
 
 

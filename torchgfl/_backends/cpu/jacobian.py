@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._utils.jit import entry, inline, step
+from ..._utils.jit import either, entry, inline, step
 from ..constants import (
     PRODUCT_SPARE_STEPS,
     PRODUCT_STEPS_AN_EDGE,
@@ -18,7 +18,8 @@ from ..constants import (
 )
 from ..status import SCALE
 from .blocks import add_rows
-from .chain import Chain, fitted, update_dual
+from .cells import jacobian as cell_jacobian
+from .chain import Chain
 from .item import (
     Batch,
     Item,
@@ -26,7 +27,6 @@ from .item import (
     as_plain,
     fill_rows,
     length_of,
-    load_item,
     row_of,
     signal_of,
     unit_for,
@@ -35,6 +35,7 @@ from .lanes import Pointer, Signal, total, zeros
 from .newton import back_substitute, solve_hessian
 from .rounds import NO_ROOM
 from .solver import write_rows
+from .variants import load_item, scale_bands, update_dual
 from .workspace import Space, carve
 
 # A few rows are added at a time, or long segments would be fetched once for each group of lanes.
@@ -107,11 +108,7 @@ def _find_unit_jumps(item: Item, chain: Chain, k: int) -> None:
     V = chain.V
     used = chain.size
     for j in range(k + 1):
-        for c in range(item.groups):
-            chain.a[j, c] = zeros()
-        r = chain.r[j] = 1.0 / _add_segment(item, chain, j)
-        for c in range(item.groups):
-            chain.a[j, c] = chain.a[j, c] * r
+        _measure_rows(item, chain, j, _rows_at_a_time(item))
         used[j] = chain.z[j]
         chain.z[j] = abs(chain.z[j])
     update_dual(chain, k)
@@ -123,22 +120,40 @@ def _find_unit_jumps(item: Item, chain: Chain, k: int) -> None:
         for c in range(item.groups):
             V[j, c] = V[j, c] * unit
         chain.square[j] = 1.0 if unit else 0.0
-        chain.overlap[j] = chain.overlap[j] * unit * after
+        scale_bands(chain, j, unit, after)
         after = unit
     for c in range(item.groups):
         V[-1, c] = zeros()
 
 
+@inline
+def _rows_at_a_time(item: Item) -> int:
+    return max(_LEAST_ROWS, _GROUPS_AT_A_TIME // item.groups)
+
+
 @step
-def _add_segment(item: Item, chain: Chain, j: int) -> float:
-    """Add segment j's rows to a_j, and return their mass."""
-    lo = chain.start[j]
+def _add_segment(item: Item, chain: Chain, j: int, rows: int) -> float:
+    """Add segment j's rows to a_j, and return their mass. Cell weights play no part."""
     hi = chain.start[j + 1]
     mass = 0.0
-    rows = max(_LEAST_ROWS, _GROUPS_AT_A_TIME // item.groups)
-    for first in range(lo, hi, rows):
+    for first in range(chain.start[j], hi, rows):
         mass += add_rows(item, first, min(first + rows, hi), chain.a, j, streaming=True)
     return mass
+
+
+@inline
+def _measure_plain_rows(item: Item, chain: Chain, j: int, rows: int) -> None:
+    """Set segment j's mean and r."""
+    for c in range(item.groups):
+        chain.a[j, c] = zeros()
+    r = chain.r[j] = 1.0 / _add_segment(item, chain, j, rows)
+    for c in range(item.groups):
+        chain.a[j, c] = chain.a[j, c] * r
+
+
+@inline
+def _plain_sum_to_mean(chain: Chain, j: int) -> float:
+    return chain.r[j]
 
 
 @step
@@ -159,10 +174,10 @@ def _average(item: Item, chain: Chain, k: int, g: Signal, t: np.ndarray, b: int)
             after = row_of(t, b)[chain.start[j + 1] - 1]
         for c in range(item.groups):
             a[j, c] = chain.V[j, c] * after - chain.V[j - 1, c] * before
-        _add_segment(plain, chain, j)
+        _add_segment(plain, chain, j, _rows_at_a_time(item))
         sizes = zeros()
         for c in range(item.groups):
-            a[j, c] = a[j, c] * (chain.r[j] * item.mass_unit)
+            a[j, c] = a[j, c] * (_sum_to_mean(chain, j) * item.mass_unit)
             sizes += abs(a[j, c])
         if not total(sizes) < math.inf:
             return math.nan
@@ -173,29 +188,39 @@ def _average(item: Item, chain: Chain, k: int, g: Signal, t: np.ndarray, b: int)
 
 @step
 def _turn_jumps(chain: Chain, k: int, unit: float, tolerance: float) -> bool:
-    """Set W to X = M (D a - diag(s) V), with the s that makes each X_j orthogonal to V_j."""
-    a = chain.a
-    V = chain.V
-    W = chain.W
+    """Put x in a, with the s that makes each X_j orthogonal to V_j. Returns whether s was found."""
     for j in range(k):
         chain.s[j] = 0.0
-    reached = True
-    for attempt in range(2):
-        for c in range(chain.groups):
-            W[-1, c] = W[k, c] = zeros()
-        e = 0.0
-        for j in range(k):
-            s = chain.s[j] / unit
-            for c in range(chain.groups):
-                W[j, c] = a[j + 1, c] - a[j, c] - V[j, c] * s + W[j - 1, c] * e
-            e = chain.e[j]
-        back_substitute(chain, k)
-        if attempt == 0:
-            for j in range(k):
-                chain.residual[j] = chain.product[j] * unit
-            max_steps = PRODUCT_STEPS_AN_EDGE * k + PRODUCT_SPARE_STEPS
-            reached = solve_hessian(chain, k, tolerance, max_steps, holding=False)
+    _smooth(chain, k, unit, final=False)
+    for j in range(k):
+        chain.residual[j] = chain.product[j] * unit
+    max_steps = PRODUCT_STEPS_AN_EDGE * k + PRODUCT_SPARE_STEPS
+    reached = solve_hessian(chain, k, tolerance, max_steps, holding=False)
+    _smooth(chain, k, unit, final=True)
     return reached
+
+
+@step
+def _smooth_means(chain: Chain, k: int, unit: float, final: bool) -> None:
+    """Set product_j = V_j . X_j, where X = M (D a - diag(s / unit) V). If `final`, put x in a."""
+    a = chain.a
+    W = chain.W
+    for c in range(chain.groups):
+        W[-1, c] = W[k, c] = zeros()
+    for j in range(k):
+        s = chain.s[j] / unit
+        for c in range(chain.groups):
+            W[j, c] = a[j + 1, c] - a[j, c] - chain.V[j, c] * s + W[j - 1, c] * chain.e[j - 1]
+    back_substitute(chain, k)
+    if final:
+        for j in range(k + 1):
+            for c in range(chain.groups):
+                a[j, c] += (W[j, c] - W[j - 1, c]) * chain.r[j]
+
+
+_measure_rows = either(_measure_plain_rows, cell_jacobian.measure_rows)
+_sum_to_mean = either(_plain_sum_to_mean, cell_jacobian.sum_to_mean)
+_smooth = either(_smooth_means, cell_jacobian.smooth)
 
 
 @step
@@ -203,9 +228,6 @@ def _write_product(
     item: Item, chain: Chain, k: int, x: Signal, s: np.ndarray, b: int, shared: bool
 ) -> None:
     a = chain.a
-    for j in range(k + 1):
-        for c in range(item.groups):
-            a[j, c] = fitted(chain, a, chain.W, j, c)
     for j in range(k if s.size else 0):
         along = zeros()
         for c in range(item.groups):

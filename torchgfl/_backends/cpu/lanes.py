@@ -1,7 +1,7 @@
 """Explicit SIMD for the kernels: eight channels at a time, always in float64.
 
 A loop over p channels is too short for LLVM's auto-vectoriser at usual p. Here `rows[j, c]` is
-channels 8c to 8c + 7 of row j as one `Lanes` value, which has `+ - * abs min max`. LLVM lowers it
+channels 8c to 8c + 7 of row j as one `Lanes` value, which has `+ - * / abs min max`. LLVM lowers it
 to the vector width that the processor has.
 
 `Rows` are the solver's own, padded with zeros to whole groups of lanes. A `Signal` is a user's
@@ -108,6 +108,7 @@ for _function, _instruction in [
     (operator.iadd, "fadd"),
     (operator.sub, "fsub"),
     (operator.mul, "fmul"),
+    (operator.truediv, "fdiv"),
 ]:
     _define_arithmetic(_function, _instruction)
 
@@ -152,6 +153,39 @@ def total(typing: Any, lanes: Any) -> Any:
         return _call(builder, name, double, double(-0.0), *arguments, fastmath=["reassoc"])
 
     return types.float64(_lanes), lower
+
+
+@intrinsic
+def largest(typing: Any, lanes: Any) -> Any:
+    """The largest of the lanes."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _call(builder, f"llvm.vector.reduce.fmax.v{LANES}f64", ir.DoubleType(), *arguments)
+
+    return types.float64(_lanes), lower
+
+
+@intrinsic
+def where_positive(typing: Any, test: Any, yes: Any, no: Any) -> Any:
+    """Lane by lane, `yes if test > 0 else no`."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        test, yes, no = arguments
+        return builder.select(builder.fcmp_ordered(">", test, _DOUBLES(None)), yes, no)
+
+    return _lanes(_lanes, _lanes, _lanes), lower
+
+
+@intrinsic
+def channels_in(typing: Any, signal: Any, c: Any) -> Any:
+    """1 in the lanes of group c that are channels of the signal, and 0 in the padding."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        matrix, group = arguments
+        _, p, _ = cgutils.unpack_tuple(builder, matrix, 3)
+        return builder.uitofp(_mask(builder, p, builder.mul(group, _I64(LANES))), _DOUBLES)
+
+    return _lanes(_signal, types.int64), lower
 
 
 @intrinsic
@@ -246,14 +280,18 @@ def _store_row(context: Any, builder: Any, signature: Any, arguments: Any) -> An
     return context.get_dummy_value()
 
 
+def _mask(builder: Any, p: Any, first_channel: Any) -> Any:
+    lane = ir.VectorType(_I64, LANES)(list(range(LANES)))
+    return builder.icmp_signed("<", lane, _splat(builder, builder.sub(p, first_channel)))
+
+
 def _access(builder: Any, signal: Any, index: Any, act: Callable[..., None]) -> None:
     """Emit `act(vector type, its name, pointer, mask)` for both value types."""
     data, p, itemsize = cgutils.unpack_tuple(builder, signal, 3)
     i, c = cgutils.unpack_tuple(builder, index, 2)
     channel = builder.mul(c, _I64(LANES))
     offset = builder.add(builder.mul(i, p), channel)
-    lane = ir.VectorType(_I64, LANES)(list(range(LANES)))
-    mask = builder.icmp_signed("<", lane, _splat(builder, builder.sub(p, channel)))
+    mask = _mask(builder, p, channel)
     with builder.if_else(builder.icmp_signed("==", itemsize, _I64(4))) as branches:
         for branch, vector, name in zip(branches, (_FLOATS, _DOUBLES), ("f32", "f64"), strict=True):
             with branch:

@@ -11,7 +11,7 @@ from . import bcd, scalar
 from .failures import report_failures, warn_of_a_stalled_product
 from .item import Batch
 from .jacobian import Product, multiply_items
-from .memory import compact, integers, matrices, new_output, on_host, table, zeros
+from .memory import compact, compact_cells, integers, matrices, new_output, on_host, table, zeros
 from .peak import find_peaks
 from .schedule import Kernel, run
 from .solver import Task, solve_items
@@ -35,6 +35,7 @@ def solve(request: SolveRequest) -> SolveResult:
 def _solve(request: SolveRequest, *, raises: bool) -> SolveResult:
     count, n, p = request.y.shape
     y = compact(request.y)
+    cells = compact_cells(request.cells)
     u = new_output(request.y)
     state, state_array = zeros(count, n if request.keep_state else 0)
     report, report_array = zeros(count, REPORT_COLUMNS)
@@ -45,6 +46,7 @@ def _solve(request: SolveRequest, *, raises: bool) -> SolveResult:
         by_position=request.by_position,
         masses=table(request.masses),
         lengths=integers(request.lengths),
+        cells=None if cells is None else matrices(cells),
     )
     task = Task(
         tol=request.tol,
@@ -59,7 +61,8 @@ def _solve(request: SolveRequest, *, raises: bool) -> SolveResult:
     elif request.constrained:
         run(_radius_kernel(batch), batch, task, count=count, output=task.u)
     else:
-        run(_ONE_CHANNEL if p == 1 else _PENALISED, batch, task, count=count, output=task.u)
+        kernel = _ONE_CHANNEL if p == 1 and cells is None else _PENALISED
+        run(kernel, batch, task, count=count, output=task.u)
     if np.count_nonzero(report_array[:, STATUS]):
         report_failures(request, report_array, raises=raises)
     return SolveResult(u=u, state=state, report=report)
@@ -89,6 +92,7 @@ def multiply(request: ProductRequest) -> ProductResult:
         return ProductResult._make(x.to(request.y.device) for x in result)
     count, n, p = request.y.shape
     y = compact(request.y)
+    cells = compact_cells(request.cells)
     g = compact(request.g)
     x = new_output(request.y)
     s, s_array = zeros(count, max(n - 1, 0) if request.with_edges else 0)
@@ -99,6 +103,7 @@ def multiply(request: ProductRequest) -> ProductResult:
         by_position=False,
         masses=table(request.masses),
         lengths=integers(request.lengths),
+        cells=None if cells is None else matrices(cells),
     )
     product = Product(
         state=table(request.state),
@@ -109,7 +114,7 @@ def multiply(request: ProductRequest) -> ProductResult:
         stalled=np.zeros(count, bool),
     )
     kernel = _PRODUCT
-    if p == 1 and request.t is None and not request.with_edges:
+    if p == 1 and cells is None and request.t is None and not request.with_edges:
         kernel = _ONE_CHANNEL_PRODUCT
     run(kernel, batch, product, count=count, output=product.x)
     if np.count_nonzero(product.stalled):

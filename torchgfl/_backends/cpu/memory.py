@@ -61,6 +61,15 @@ def compact(tensor: Tensor) -> Tensor:
     return tensor.contiguous()
 
 
+def compact_cells(weights: Tensor | None) -> Tensor | None:
+    """Compact cell weights, of one row if all rows share their memory."""
+    if weights is None:
+        return None
+    if weights.stride(1) == 0:
+        weights = weights[:, :1]
+    return compact(weights)
+
+
 def transposed(tensor: Tensor) -> Tensor:
     """`tensor.mT.contiguous()` for a contiguous batch, and faster if it is large."""
     if tensor.numel() < _WORTH_A_KERNEL or tensor.dtype not in (torch.float32, torch.float64):

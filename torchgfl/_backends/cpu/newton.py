@@ -4,8 +4,9 @@ import math
 
 from ..._utils.jit import inline, spliced, step
 from ..constants import CLOSINGS, HALVINGS, LEAST_INNOVATION, NEWTON_CG_STEPS
-from .chain import Chain, update_dual
+from .chain import Chain
 from .lanes import total, zeros
+from .variants import gain_at, hessian_bands, inverse_pivot_at, update_dual
 
 
 @spliced
@@ -120,10 +121,10 @@ def _fit_preconditioner(chain: Chain, k: int) -> None:
     h_next = 1.0
     link = 1.0
     for j in range(k - 1, -1, -1):
-        M_beside = chain.e[j] * M_next
-        M_next = chain.inverse_pivot[j] + chain.e[j] * M_beside
-        h = M_next * chain.square[j] if chain.square[j] > 0.0 else 1.0
-        beside = M_beside * chain.overlap[j] * link
+        h, beside, M_next = hessian_bands(chain, j, M_next)
+        beside *= link
+        if not chain.square[j] > 0.0:
+            h = 1.0
         if chain.s[j] != 0.0:
             chain.precision[j] = 0.0
             link = beside / h
@@ -162,12 +163,10 @@ def _apply_hessian(chain: Chain, k: int) -> float:
     W = chain.W
     for c in range(chain.groups):
         W[-1, c] = W[k, c] = zeros()
-    e = 0.0
     for j in range(k):
         x = chain.direction[j]
         for c in range(chain.groups):
-            W[j, c] = V[j, c] * x + W[j - 1, c] * e
-        e = chain.e[j]
+            W[j, c] = V[j, c] * x + W[j - 1, c] * gain_at(chain, j - 1, c)
     back_substitute(chain, k)
     curvature = 0.0
     for j in range(k):
@@ -180,11 +179,9 @@ def back_substitute(chain: Chain, k: int) -> None:
     """Finish a solve with T + diag z in W, and set product_j = V_j . W_j."""
     W = chain.W
     for j in range(k - 1, -1, -1):
-        inverse_pivot = chain.inverse_pivot[j]
-        e = chain.e[j]
         products = zeros()
         for c in range(chain.groups):
-            w = W[j, c] * inverse_pivot + W[j + 1, c] * e
+            w = W[j, c] * inverse_pivot_at(chain, j, c) + W[j + 1, c] * gain_at(chain, j, c)
             W[j, c] = w
             products += w * chain.V[j, c]
         chain.product[j] = total(products)

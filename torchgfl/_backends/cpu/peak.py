@@ -7,8 +7,9 @@ import numpy as np
 from ..._utils.jit import entry
 from .item import Batch, length_of, with_lam
 from .lanes import signal_at, zeros
+from .reading import measure_segment
 from .solver import prepare_item
-from .working_set import find_violators, measure_segment
+from .working_set import find_violators
 from .workspace import Space, carve
 
 _FAR_BELOW = 2.0**-30  # times the data's size: a lam that is sure to be below lambda_max

@@ -9,11 +9,12 @@ import math
 from ..._utils.jit import inline, spliced, step
 from ..constants import NEWTON_CG_STEPS, TARGET_SHARE
 from ..status import CONVERGED, KKT_ERROR, ROUNDS, STATUS, UNFINISHED
-from .chain import Chain, merge, update_dual
-from .item import Item, row_distance, weight_at, with_lam
+from .chain import Chain
+from .item import Item, weight_at, with_lam
 from .lanes import Pointer, zeros
 from .newton import back_substitute, solve_hessian
 from .rounds import NO_ROOM, Goal, iterate
+from .variants import gain_at, merge, row_distance, shift_at, update_dual, update_shifts
 from .working_set import set_edge
 from .workspace import Workspace
 
@@ -30,7 +31,10 @@ _IMPLAUSIBLE = 2.0**-30  # of the first guess: a warm start's lam is ignored bel
 
 @step
 def strength_to_start(item: Item, radius: float, energy: float) -> float:
-    """0 if the signal is inside the ball, inf for radius 0, and otherwise a first guess at lam."""
+    """0 if the signal is inside the ball, inf for radius 0, and otherwise a first guess at lam.
+
+    With a missing cell the variation is unknown, and even inside the ball its fill needs a lam.
+    """
     variation = 0.0
     weights = 0.0
     squares = 0.0
@@ -50,7 +54,7 @@ def strength_to_start(item: Item, radius: float, energy: float) -> float:
         return 0.0
     if radius < variation <= 2.0 * radius:  # near lam = 0, a rough signal loses about 2 w^2 an edge
         return (variation - radius) / (2.0 * squares)
-    if radius > 0.0:  # noise's lambda_max
+    if radius > 0.0 and energy > 0.0:  # noise's lambda_max
         return math.sqrt(energy) * count / weights
     return math.inf
 
@@ -98,7 +102,7 @@ def meet_radius(
                 item = _predict(item, chain, k, item.lam * (1.0 + move))
                 k = merge(chain, k)
                 update_dual(chain, k)
-            if high < lowest:
+            if high < lowest and item.cells is None:
                 item = with_lam(item, 0.0)
             return k, item
         if done == goal.max_iter or not (exact or rough):
@@ -154,17 +158,14 @@ def _variation_and_slope(item: Item, chain: Chain, k: int, tolerance: float) -> 
 
     Jump j has size z_j l_j, and its derivative is -s_j l_j, where H s = rowdot(V, M T V).
     """
-    V = chain.V
     W = chain.W
-    r = chain.r
+    update_shifts(chain, k)
     for c in range(chain.groups):
         W[-1, c] = W[k, c] = zeros()
-    e = 0.0
     for j in range(k):
         for c in range(chain.groups):
-            bend = (V[j, c] - V[j - 1, c]) * r[j] - (V[j + 1, c] - V[j, c]) * r[j + 1]
-            W[j, c] = bend + W[j - 1, c] * e
-        e = chain.e[j]
+            bend = shift_at(chain, j, c) - shift_at(chain, j + 1, c)
+            W[j, c] = bend + W[j - 1, c] * gain_at(chain, j - 1, c)
     back_substitute(chain, k)
     for j in range(k):
         chain.residual[j] = chain.product[j]

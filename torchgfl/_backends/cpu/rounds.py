@@ -8,11 +8,12 @@ import numpy as np
 from ..._utils.jit import inline, spliced, step
 from ..constants import FIRST_FLOOD, FLOOD_EVERY, INNER_STEPS, OVERSOLVE, TARGET_SHARE, TIE_SHARE
 from ..status import CONVERGED, KKT_ERROR, ROUNDS, STATUS, UNFINISHED
-from .chain import Chain, merge, support_error, sweep, update_dual
+from .chain import Chain, support_error
 from .item import Item, row_of
 from .lanes import Pointer, zeros
 from .newton import newton_step
-from .working_set import find_violators, insert, measure_segment, propose, seed_edges, set_edge
+from .variants import give_at, measure_segment, merge, sweep, update_dual
+from .working_set import find_violators, insert, propose, seed_edges, set_edge
 from .workspace import Workspace
 
 NO_ROOM = -1
@@ -142,5 +143,5 @@ def _edges_exceed(chain: Chain, k: int, size: float) -> bool:
     """Whether dropping any edge would raise its |V| / l by more than `size`."""
     clear = True
     for j in range(k):
-        clear &= chain.z[j] * chain.inverse_pivot[j] > size
+        clear &= chain.z[j] * give_at(chain, j) > size
     return clear

@@ -32,7 +32,7 @@ def run(
     values = batch.y.n * batch.y.p
     threads = torch.get_num_threads()
     alone = count == 1 and threads > 1 and values >= _LARGE and not batch.lengths.size
-    if alone and output is not None and kernel.shortcut is None:
+    if alone and output is not None and kernel.shortcut is None and batch.cells is None:
         _run_one_large_item(kernel, batch, job, output=output, threads=threads)
         return
 
@@ -49,22 +49,30 @@ def run(
     share(work, count=count, values=count * values, threads=threads)
 
 
-def _first_space(kernel: Kernel, y: Matrices) -> Space:
+def _new_space(kernel: Kernel, batch: Batch, capacity: int) -> Space:
+    return make_space(
+        batch.y.n,
+        batch.y.p,
+        capacity=capacity,
+        with_blocks=kernel.uses_blocks,
+        with_cells=batch.cells is not None,
+    )
+
+
+def _first_space(kernel: Kernel, batch: Batch) -> Space:
+    y = batch.y
     budget = max(int(y.n * y.p * y.itemsize * _FIRST_SHARE), _FIRST_BYTES)
-    capacity = capacity_for(y.n, y.p, budget=budget)
-    return make_space(y.n, y.p, capacity=capacity, with_blocks=kernel.uses_blocks)
+    return _new_space(kernel, batch, capacity_for(y.n, y.p, budget=budget))
 
 
 def _run_general(
     kernel: Kernel, batch: Batch, job: Any, space: Space | None, *, first: int, last: int
 ) -> Space:
     """Do items first..last - 1, and return the workspace that was large enough."""
-    y = batch.y
     if space is None:
-        space = _first_space(kernel, y)
+        space = _first_space(kernel, batch)
     while (first := kernel.general(batch, job, space, first, last)) < last:
-        capacity = min(_GROWTH * space.capacity, y.n)
-        space = make_space(y.n, y.p, capacity=capacity, with_blocks=kernel.uses_blocks)
+        space = _new_space(kernel, batch, min(_GROWTH * space.capacity, batch.y.n))
     return space
 
 
@@ -73,7 +81,7 @@ def _run_one_large_item(
 ) -> None:
     """One thread iterates. All of them share the first read and the write."""
     y = batch.y
-    space = _first_space(kernel, y)._replace(shared=True)
+    space = _first_space(kernel, batch)._replace(shared=True)
 
     def read(chunks: Chunks) -> None:
         own = make_space(y.n, y.p, capacity=0, with_blocks=False)

@@ -17,13 +17,12 @@ from ..status import (
     GAP,
     KKT_ERROR,
     LAM,
-    NOT_FINITE,
     SCALE,
     STATUS,
     UNFINISHED,
 )
-from .blocks import count_blocks, summarise
-from .chain import Chain, fitted
+from .blocks import count_blocks
+from .chain import Chain
 from .item import (
     LARGEST,
     SMALLEST,
@@ -32,10 +31,7 @@ from .item import (
     Item,
     Matrices,
     fill_rows,
-    largest_value,
     length_of,
-    load_item,
-    row_distance,
     row_of,
     signal_of,
     squared_limit,
@@ -43,8 +39,19 @@ from .item import (
     with_lam,
 )
 from .lanes import Pointer, Signal, total, zeros
+from .missing import settle_undetermined, spread_of_masses, without_gaps
 from .radius import meet_radius, strength_to_start
 from .rounds import NO_ROOM, Goal, iterate, start
+from .variants import (
+    largest_value,
+    load_item,
+    row_distance,
+    segment_mass,
+    shift_at,
+    summarise,
+    update_shifts,
+    why_not_finite,
+)
 from .workspace import Space, Workspace, carve
 
 
@@ -78,15 +85,19 @@ def solve_items(
         if n == 0:
             continue
         item, energy = prepare_item(batch, b, work, summarised=space.shared)
-        status = _status_of_input(batch, b, item, energy)
+        status = check_options(batch, b, item)
+        if not energy < math.inf:
+            status = why_not_finite(batch, b, status)
         if status != CONVERGED:
             mark_failed(task, b, n, status)
             continue
+        item = without_gaps(item, work.blocks)
         k, item = _search(item, work, task, b, energy, radii)
         if k == NO_ROOM:
             return b
         _write_report(item, work.chain, k, energy, task.tol, row_of(task.report, b))
         _write_solution(item, work.chain, k, signal_of(task.u, b), space.shared)
+        settle_undetermined(item, work.chain, k, signal_of(task.u, b))
         if task.state.size:
             _write_state(item, work.chain, k, row_of(task.state, b))
     return last
@@ -97,7 +108,7 @@ def _search(
     item: Item, work: Workspace, task: Task, b: int, energy: float, radii: np.ndarray | None
 ) -> tuple[int, Item]:
     """Find the working set, and the lam for a radius. Without radii that code is never compiled."""
-    tol = _working_tolerance(item, task.tol)
+    tol = _working_tolerance(spread_of_masses(item, work.blocks), task.tol)
     first_target = FIRST_TARGET
     if task.warm.size:  # a warm support is likely to be right
         first_target = TARGET_SHARE * tol
@@ -146,23 +157,9 @@ def prepare_item(batch: Batch, b: int, work: Workspace, summarised: bool) -> tup
 
 
 @inline
-def _working_tolerance(item: Item, tol: float) -> float:
+def _working_tolerance(spread: float, tol: float) -> float:
     """An error in V moves a row by that over its mass, so light rows call for a tighter solve."""
-    lightest = math.inf
-    heaviest = 0.0
-    for i in range(item.n if item.has_masses else 0):
-        lightest = min(lightest, item.m[i])
-        heaviest = max(heaviest, item.m[i])
-    return min(tol, max(tol * (lightest / heaviest), TIGHTEST_TOL))
-
-
-@inline
-def _status_of_input(batch: Batch, b: int, item: Item, energy: float) -> int:
-    """CONVERGED if item b can be solved. A bad mass can also spoil the energy of a finite y."""
-    status = check_options(batch, b, item)
-    if not energy < math.inf and (status != BAD_MASSES or math.isnan(largest_value(batch, b))):
-        return NOT_FINITE
-    return status
+    return min(tol, max(tol * spread, TIGHTEST_TOL))
 
 
 @step
@@ -216,12 +213,13 @@ def _duality_gap(item: Item, chain: Chain, k: int, energy: float, error: float) 
     shrink = 1.0 / (1.0 + error)
     gap = 0.0
     misfit = energy
+    update_shifts(chain, k)
     for j in range(k + 1):
         squares = zeros()
         for c in range(item.groups):
-            shift = (chain.V[j, c] - chain.V[j - 1, c]) * chain.r[j]
-            squares += shift * shift - chain.a[j, c] * chain.a[j, c]
-        misfit += total(squares) / chain.r[j]
+            shift = shift_at(chain, j, c)
+            squares += (shift * shift - chain.a[j, c] * chain.a[j, c]) * segment_mass(chain, j, c)
+        misfit += total(squares)
         if j < k:
             norm = math.sqrt(chain.square[j])
             gap += chain.z[j] * norm * max(chain.limit[j] - shrink * norm, 0.0)
@@ -250,9 +248,10 @@ def _write_solution(item: Item, chain: Chain, k: int, u: Signal, shared: bool) -
         if chain.limit[j] ** 2 <= TINY_SQUARED:
             for c in range(item.groups):
                 chain.V[j, c] = zeros()
+    update_shifts(chain, k)
     for j in range(k + 1):
         for c in range(item.groups):
-            level = fitted(chain, chain.a, chain.V, j, c) + item.centre[0, c]
+            level = chain.a[j, c] + shift_at(chain, j, c) + item.centre[0, c]
             chain.a[j, c] = level * (1.0 / item.scale)
     if not shared:
         write_rows(chain, u, 0, item.n)

@@ -4,10 +4,20 @@ import math
 
 from ..._utils.jit import inline, step
 from ..constants import SCAN_ROUNDING
-from .blocks import Blocks, add_rows, count_blocks, whole_blocks
-from .chain import Chain, fitted, move_edge, move_segment
-from .item import TINY_SQUARED, Item, mass_at, squared_limit
+from .blocks import Blocks, count_blocks, whole_blocks
+from .chain import Chain, move_edge
+from .item import TINY_SQUARED, Item, squared_limit
 from .lanes import total, zeros
+from .variants import (
+    block_mass,
+    measure_segment,
+    move_segment,
+    reach_of,
+    read_rows,
+    shift_at,
+    sum_size,
+    update_shifts,
+)
 from .workspace import Scan
 
 _BUSY_ROWS = 16  # a block is seeded if noise like its own reaches l in this many rows, or in itself
@@ -24,6 +34,7 @@ def find_violators(
     """
     count = 0
     worst = 1.0
+    update_shifts(chain, k)
     for j in range(k + 1):
         lo = chain.start[j]
         hi = chain.start[j + 1]
@@ -34,9 +45,9 @@ def find_violators(
             ends += chain.limit[j - 1]
         if j < k:
             ends += chain.limit[j]
-        rounding = SCAN_ROUNDING * (ends + chain.size[j] / chain.r[j])
+        rounding = SCAN_ROUNDING * (ends + sum_size(chain, j))
         for c in range(item.groups):
-            scan.level[0, c] = fitted(chain, chain.a, chain.V, j, c)
+            scan.level[0, c] = chain.a[j, c] + shift_at(chain, j, c)
             scan.walk[lo >> blocks.shift, c] = chain.V[j - 1, c]
         ratio, where = _worst_edge(item, blocks, scan, lo, hi, rounding)
         worst = max(worst, ratio)
@@ -59,7 +70,7 @@ def seed_edges(item: Item, blocks: Blocks, chain: Chain, scan: Scan) -> int:
     for q in range(count_blocks(item.n, blocks.shift)):
         # Noise wanders as the square root of its rows, so it takes about this many to reach l.
         rows = size * (item.lam * blocks.least[q] / blocks.reach[q]) ** 2
-        if rows < max(size, _BUSY_ROWS) and not item.has_weights:
+        if rows < max(size, _BUSY_ROWS) and item.named_weights:
             stride = 1 + int((rows / _DENSE_ROWS) ** 3)
             for t in range(q * size + 1, min(q * size + size + 1, item.n), stride):
                 count = propose(item, chain, scan, count, t)
@@ -90,11 +101,12 @@ def _worst_edge(
             reached = _walk_blocks(item, blocks, scan, first, last, hi, rounding)
         # V is its chord plus at most `reach`, so most blocks cannot matter, and stay unread.
         if first <= row < last:
-            highest = max(scan.walk_norm[q], scan.walk_norm[q + 1]) + blocks.reach[q]
+            highest = max(scan.walk_norm[q], scan.walk_norm[q + 1])
+            highest += reach_of(blocks, scan, q, item.groups)
             if highest < max(best, reached) * item.lam * blocks.least[q]:
                 row = end
                 continue
-        _read_rows(item, scan, q, row, end)
+        read_rows(item, scan, q, row, end)
         for t in range(row + 1, end + 1):
             square = total(scan.norms[t - row - 1, 0])
             bound = squared_limit(item, t)
@@ -105,21 +117,6 @@ def _worst_edge(
                     where = t
         row = end
     return best, where
-
-
-@inline
-def _read_rows(item: Item, scan: Scan, q: int, lo: int, hi: int) -> None:
-    """Carry V from `walk[q]` over rows lo..hi - 1 into `walk[q + 1]`, leaving |V|^2 in `norms`."""
-    for i in range(hi - lo):
-        scan.norms[i, 0] = zeros()
-    for c in range(item.groups):
-        centre = item.centre[0, c]
-        u = scan.level[0, c]
-        v = scan.walk[q, c]
-        for i in range(lo, hi):
-            v += (u - (item.y[i, c] * item.scale - centre)) * mass_at(item, i)
-            scan.norms[i - lo, 0] += v * v
-        scan.walk[q + 1, c] = v
 
 
 @inline
@@ -135,9 +132,8 @@ def _walk_blocks(
     scan.walk_norm[first >> blocks.shift] = math.sqrt(total(squares))
     for q in range(first >> blocks.shift, last >> blocks.shift):
         squares = zeros()
-        mass = blocks.mass[q]
         for c in range(item.groups):
-            v = walk[q, c] + (scan.level[0, c] * mass - blocks.sums[q, c])
+            v = walk[q, c] + (scan.level[0, c] * block_mass(blocks, q, c) - blocks.sums[q, c])
             walk[q + 1, c] = v
             squares += v * v
         square = total(squares)
@@ -147,29 +143,6 @@ def _walk_blocks(
             limit = math.sqrt(max(squared_limit(item, t), TINY_SQUARED))
             reached = max(reached, (scan.walk_norm[q + 1] - 2.0 * rounding) / limit)
     return reached
-
-
-@step
-def measure_segment(item: Item, blocks: Blocks, chain: Chain, j: int, lo: int, hi: int) -> None:
-    """Make rows lo..hi - 1 segment j. Summing afresh keeps the digits that prefix sums lose."""
-    a = chain.a
-    first, last = whole_blocks(blocks, lo, hi)
-    for c in range(item.groups):
-        a[j, c] = zeros()
-    mass = add_rows(item, lo, first, a, j, streaming=False)
-    if first < last:
-        mass += add_rows(item, last, hi, a, j, streaming=False)
-        for q in range(first >> blocks.shift, last >> blocks.shift):
-            mass += blocks.mass[q]
-            for c in range(item.groups):
-                a[j, c] += blocks.sums[q, c]
-    r = 1.0 / mass
-    squares = zeros()
-    for c in range(item.groups):
-        a[j, c] = a[j, c] * r
-        squares += a[j, c] * a[j, c]
-    chain.r[j] = r
-    chain.size[j] = math.sqrt(total(squares))
 
 
 @inline

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._utils.jit import inline, step
-from .blocks import Blocks, count_blocks
-from .chain import Chain
+from ..._utils.jit import either, inline, step
+from .blocks import Blocks, CellBlocks, count_blocks
+from .chain import CellChain, Chain
 from .lanes import LANES, Pointer, Rows, floats_at, integers_at, rows_at
 
 _LANE_BYTES = 8 * LANES
@@ -32,6 +32,11 @@ _EDGE_VECTORS = _slots(
     "start r size z limit square overlap inverse_pivot e "
     "moved s residual direction product slope precision found before"
 )
+# With cell weights, these follow.
+_CELL_BLOCK_MATRICES = _slots("mass skew")
+_CELL_ROW_VECTORS = _slots("row_mass weights")
+_CELL_EDGE_MATRICES = _slots("r inverse_pivot e S")
+_CELL_EDGE_VECTORS = _slots("diagonal band")
 
 
 class Space(NamedTuple):
@@ -42,6 +47,7 @@ class Space(NamedTuple):
     groups: int
     shift: int  # a block has 2^shift rows
     capacity: int  # segments
+    cells: Any  # True with cell weights, or else None: the two are compiled apart
     shared: bool = False  # other threads summarise the only item, and write its output
 
 
@@ -62,7 +68,9 @@ class Workspace(NamedTuple):
     scan: Scan
 
 
-def make_space(n: int, p: int, *, capacity: int, with_blocks: bool) -> Space:
+def make_space(
+    n: int, p: int, *, capacity: int, with_blocks: bool, with_cells: bool = False
+) -> Space:
     """Room for `capacity` segments of an (n, p) signal. Pages never touched cost nothing."""
     groups = -(-p // LANES)
     # A scan costs a step per block and a block's rows per change-point, so blocks grow as sqrt(n).
@@ -73,9 +81,17 @@ def make_space(n: int, p: int, *, capacity: int, with_blocks: bool) -> Space:
     rows = len(_BLOCK_MATRICES) * blocks + len(_SINGLE_ROWS) + len(_EDGE_MATRICES) * (capacity + 2)
     lanes = rows * groups + (1 << shift) + 1  # with `norms`, and room to align
     lanes += len(_BLOCK_VECTORS) * (blocks // LANES + 1)
-    lanes += len(_EDGE_VECTORS) * ((capacity + 1) // LANES + 1)
+    lanes += len(_EDGE_VECTORS) * ((capacity + 2) // LANES + 1)
+    if with_cells:
+        lanes += (
+            len(_CELL_BLOCK_MATRICES) * blocks + len(_CELL_EDGE_MATRICES) * (capacity + 2)
+        ) * groups
+        lanes += len(_CELL_ROW_VECTORS) * (n // LANES + 1)
+        lanes += len(_CELL_EDGE_VECTORS) * ((capacity + 2) // LANES + 1)
     buffer = np.empty(lanes * _LANE_BYTES, np.uint8)
-    return Space(buffer=buffer, n=n, groups=groups, shift=shift, capacity=capacity)
+    return Space(
+        buffer=buffer, n=n, groups=groups, shift=shift, capacity=capacity, cells=with_cells or None
+    )
 
 
 def capacity_for(n: int, p: int, *, budget: int) -> int:
@@ -118,6 +134,38 @@ def _matrices(address: int, rows: int, groups: int) -> _Part:
     return _Part(address=address, stride=rows * groups * _LANE_BYTES, groups=groups)
 
 
+@inline
+def _no_cells(space: Space, address: int, count: int) -> tuple[Any, Any]:
+    return None, None
+
+
+@inline
+def _cells(space: Space, address: int, count: int) -> tuple[CellChain, CellBlocks]:
+    block_matrices = _matrices(address, count, space.groups)
+    row_vectors = _vectors(_address(block_matrices, len(_CELL_BLOCK_MATRICES)), space.n)
+    address = _address(row_vectors, len(_CELL_ROW_VECTORS))
+    matrices = _matrices(address, space.capacity + 2, space.groups)
+    vectors = _vectors(_address(matrices, len(_CELL_EDGE_MATRICES)), space.capacity + 2)
+    chain = CellChain(
+        r=_rows(matrices, _CELL_EDGE_MATRICES.r, spare=0),
+        inverse_pivot=_rows(matrices, _CELL_EDGE_MATRICES.inverse_pivot, spare=0),
+        e=_rows(matrices, _CELL_EDGE_MATRICES.e, spare=1),
+        S=_rows(matrices, _CELL_EDGE_MATRICES.S, spare=0),
+        diagonal=_floats(vectors, _CELL_EDGE_VECTORS.diagonal),
+        band=_floats(vectors, _CELL_EDGE_VECTORS.band),
+    )
+    blocks = CellBlocks(
+        mass=_rows(block_matrices, _CELL_BLOCK_MATRICES.mass, spare=0),
+        skew=_rows(block_matrices, _CELL_BLOCK_MATRICES.skew, spare=0),
+        row_mass=_floats(row_vectors, _CELL_ROW_VECTORS.row_mass),
+        weights=_floats(row_vectors, _CELL_ROW_VECTORS.weights),
+    )
+    return chain, blocks
+
+
+_carve_cells = either(_no_cells, _cells)
+
+
 @step
 def carve(space: Space) -> Workspace:
     """Cut the buffer into arrays, each aligned to a cache line."""
@@ -129,7 +177,8 @@ def carve(space: Space) -> Workspace:
     single_rows = _matrices(_address(block_matrices, len(_BLOCK_MATRICES)), 1, groups)
     norms = _matrices(_address(single_rows, len(_SINGLE_ROWS)), 1 << space.shift, 1)
     matrices = _matrices(_address(norms, 1), space.capacity + 2, groups)
-    vectors = _vectors(_address(matrices, len(_EDGE_MATRICES)), space.capacity + 1)
+    vectors = _vectors(_address(matrices, len(_EDGE_MATRICES)), space.capacity + 2)
+    cell_chain, cell_blocks = _carve_cells(space, _address(vectors, len(_EDGE_VECTORS)), count)
     chain = Chain(
         capacity=space.capacity,
         groups=groups,
@@ -143,7 +192,7 @@ def carve(space: Space) -> Workspace:
         square=_floats(vectors, _EDGE_VECTORS.square),
         overlap=_floats(vectors, _EDGE_VECTORS.overlap),
         inverse_pivot=_floats(vectors, _EDGE_VECTORS.inverse_pivot),
-        e=_floats(vectors, _EDGE_VECTORS.e),
+        e=floats_at(_address(vectors, _EDGE_VECTORS.e) + 8),
         W=_rows(matrices, _EDGE_MATRICES.W, spare=1),
         moved=_floats(vectors, _EDGE_VECTORS.moved),
         s=_floats(vectors, _EDGE_VECTORS.s),
@@ -153,6 +202,7 @@ def carve(space: Space) -> Workspace:
         slope=_floats(vectors, _EDGE_VECTORS.slope),
         precision=_floats(vectors, _EDGE_VECTORS.precision),
         before=_floats(vectors, _EDGE_VECTORS.before),
+        cells=cell_chain,
     )
     blocks = Blocks(
         shift=space.shift,
@@ -161,6 +211,7 @@ def carve(space: Space) -> Workspace:
         reach=_floats(block_vectors, _BLOCK_VECTORS.reach),
         least=_floats(block_vectors, _BLOCK_VECTORS.least),
         energy=_floats(block_vectors, _BLOCK_VECTORS.energy),
+        cells=cell_blocks,
     )
     scan = Scan(
         centre=_rows(single_rows, _SINGLE_ROWS.centre, spare=0),
