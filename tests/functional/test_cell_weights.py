@@ -232,7 +232,7 @@ def test_bad_weights(bad):
 
 def test_other_bad_input():
     y = randn(2, 30, 3)
-    with pytest.raises(ValueError, match="cell_weights must broadcast to the shape of y"):
+    with pytest.raises(ValueError, match="cell_weights must broadcast to the shape of the signal"):
         torchgfl.prox(y, 1.0, cell_weights=torch.ones(30))
     for option in ({"method": "bcd"}, {"backend": "triton"}):
         with pytest.raises(ValueError, match="takes no cell_weights"):

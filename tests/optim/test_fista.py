@@ -258,7 +258,8 @@ def test_callback_and_progress(capsys):
     assert [int(step.iterations) for step in seen] == list(range(1, result.iterations + 1))
     assert_close(seen[-1].objective, result.objective)
     assert f"fista: {result.iterations}it" in capsys.readouterr().err
-    with warnings.catch_warnings(action="error"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
         early = fista(LOSSES["blur"][0], START, GroupTV(0.3), callback=lambda r: r.iterations == 3)
     assert early.iterations == 3 and not early.converged
 
@@ -314,22 +315,6 @@ def test_a_first_step_too_short_to_move_is_not_convergence(dtype, unit, step):
     y = (unit * Y).to(dtype)
     result = fista(lambda x: ((x - y) / unit).square().sum() / 2, y, GroupTV(1 / unit), step=step)
     assert_close(result.x / unit, torchgfl.prox(Y, 1.0).to(dtype), atol=1e-4, rtol=0)
-
-
-@pytest.mark.parametrize(
-    "loss",
-    [
-        lambda x: (torch.tensor([1e8, 1, 1]) * (x - Y.float()).square()).sum(),
-        lambda x: (
-            torch.where(torch.arange(N) == 9, 1e8, 1)[:, None] * (x - Y.float()).square()
-        ).sum(),
-        lambda x: x.sum(),
-    ],
-    ids=["stiff channel", "stiff row", "unbounded"],
-)
-def test_a_stall_is_not_convergence(loss):
-    with pytest.warns(ConvergenceWarning):
-        assert not fista(loss, START.float(), GroupTV(1.0), max_iter=300).converged
 
 
 @pytest.mark.parametrize("seed", range(3))

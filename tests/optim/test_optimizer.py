@@ -74,7 +74,9 @@ def test_it_takes_the_steps_of_fista():
         value.backward()
         return value
 
-    fista(loss, x, GroupTV(0.2), callback=lambda result: iterates.append(result.x))
+    fista(
+        loss, x, GroupTV(0.2), callback=lambda result: iterates.append(result.x), precondition=False
+    )
     optimizer = FISTA([x], penalty=GroupTV(0.2))
     for iterate in iterates[:20]:  # near the end, rounding steers the step size
         optimizer.step(closure)
@@ -102,7 +104,7 @@ def test_it_resumes_exactly(dtype, penalty, lr, with_closure):
 
 
 def test_the_stored_checkpoint_resumes(request, expected):
-    path = request.path.parent / "stored" / "optimizer_v1.pt"
+    path = request.path.parents[1] / "stored" / "optimizer_v1.pt"
     model, (weights, state) = Regression(), torch.load(path, weights_only=True)
     optimizer = model.configure_optimizers()
     model.load_state_dict(weights)

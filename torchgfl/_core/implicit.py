@@ -14,6 +14,11 @@ Linear = Callable[[Tensor], Tensor]
 Adjoint = Callable[[Tensor], Sequence[Tensor]]
 
 _MAX_STEPS = 5000
+_SLACK = 1e-9
+
+
+class NotUniqueError(RuntimeError):
+    """The linear system has a direction with no curvature, along which its answer runs away."""
 
 
 def item_dot(a: Tensor, b: Tensor, batch_ndim: int) -> Tensor:
@@ -43,20 +48,22 @@ def pullback(output: Tensor, source: Tensor) -> Linear:
     return apply
 
 
-def solve_adjoint(Q: Linear, B: Linear, rhs: Tensor, batch_ndim: int) -> Tensor:
+def solve_adjoint(
+    Q: Linear, B: Linear, rhs: Tensor, batch_ndim: int, *, flat: Tensor | None = None
+) -> Tensor:
     """Solve (Q^-1 - I + B) x = rhs for each item, by conjugate gradients preconditioned with Q.
 
     Q and B are symmetric with eigenvalues from 0 to about 1. Q may be singular, and is never
-    inverted: each search direction is kept along with its preimage.
+    inverted: each search direction is kept along with its preimage. If one has a curvature
+    below `flat`, it raises NotUniqueError.
     """
-    slack = 1e-9 if rhs.dtype == torch.float64 else 1e-5
     x, preimage, direction = (torch.zeros_like(rhs) for _ in range(3))
     residual = rhs
-    floor = slack**2 * item_dot(rhs, rhs, batch_ndim)
+    floor = _SLACK**2 * item_dot(rhs, rhs, batch_ndim)
     previous = torch.ones_like(floor)
     for _ in range(_MAX_STEPS):
         # Without the slack, the part of the residual that Q removes would grow unseen.
-        filtered = torch.lerp(Q(residual), residual, slack)
+        filtered = torch.lerp(Q(residual), residual, _SLACK)
         size, energy = (item_dot(a, filtered, batch_ndim) for a in (filtered, residual))
         active = size > floor
         if not active.any():
@@ -66,6 +73,11 @@ def solve_adjoint(Q: Linear, B: Linear, rhs: Tensor, batch_ndim: int) -> Tensor:
         direction = filtered + momentum * direction
         product = preimage - direction + B(direction)
         curvature = item_dot(direction, product, batch_ndim)
+        if (
+            flat is not None
+            and (active & (curvature < flat * item_dot(direction, direction, batch_ndim))).any()
+        ):
+            raise NotUniqueError
         if (active & ~((curvature > 0) & (energy > 0))).any():
             break
         length = per_item(torch.where(active, energy / curvature, 0), x)
@@ -73,8 +85,8 @@ def solve_adjoint(Q: Linear, B: Linear, rhs: Tensor, batch_ndim: int) -> Tensor:
         residual = residual - length * product
         previous = torch.where(active, energy, 1)
     warnings.warn(
-        "torchgfl: the gradient of a minimiser is not accurate. If it is that of fista, it may not "
-        "be unique: add a small ridge term to the loss, or solve in float64 with a smaller tol.",
+        "torchgfl: the gradient of a minimiser is not accurate. Solve in float64 with a smaller "
+        "tol, or add a small ridge term to the loss.",
         ConvergenceWarning,
         stacklevel=2,
     )

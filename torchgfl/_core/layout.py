@@ -13,7 +13,6 @@ _MEANINGS = {
     "weights": "(..., n - 1)",
     "jumps": "(..., n - 1)",
     "sample_weights": "(..., n)",
-    "cell_weights": "the shape of y",
 }
 
 
@@ -49,26 +48,25 @@ class Layout(NamedTuple):
             return x
         return x.reshape((*self.batch_shape, *x.shape[1:]))
 
-    def broadcast(self, x: Tensor, name: str, *tail: Any) -> Tensor:
+    def broadcast(self, x: Tensor, name: str, *tail: Any, meaning: str | None = None) -> Tensor:
         """Expand an argument to the batch shape followed by `tail`, and flatten the batch."""
         shape = (*self.batch_shape, *tail)
         given = tuple(x.shape)
         while x.ndim > len(shape) and x.shape[0] == 1:
             x = x[0]
         if not _broadcasts(x, shape):
-            raise ValueError(
-                f"{name} must broadcast to {_MEANINGS.get(name, 'the batch shape')} = {shape}, "
-                f"got shape {given}"
-            )
+            meaning = meaning or _MEANINGS.get(name, "the batch shape")
+            raise ValueError(f"{name} must broadcast to {meaning} = {shape}, got shape {given}")
         return x.expand(shape).reshape((math.prod(self.batch_shape), *tail))
 
     def cellwise(self, x: Tensor, name: str, n: int, p: int) -> Tensor:
         """(batch, n, p), from an argument that broadcasts to the signal as the user laid it out."""
+        meaning = "the shape of the signal"
         if self.one_channel:
-            return self.broadcast(x, name, n)[..., None]
+            return self.broadcast(x, name, n, meaning=meaning)[..., None]
         if self.channels_first:
-            return self.broadcast(x, name, p, n).transpose(1, 2)
-        return self.broadcast(x, name, n, p)
+            return self.broadcast(x, name, p, n, meaning=meaning).transpose(1, 2)
+        return self.broadcast(x, name, n, p, meaning=meaning)
 
 
 def _broadcasts(x: Tensor, shape: tuple[Any, ...]) -> bool:

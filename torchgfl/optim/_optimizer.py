@@ -16,9 +16,24 @@ from torch.utils._pytree import tree_map_only
 from .._core.edges import has_float64
 from .._utils.errors import ConvergenceWarning
 from ..penalties._base import Penalty, require_penalty
-from ._step import Point, State, Vector, extrapolate, fixed_step, minus, searched_step
+from ..penalties._sum import parts_of
+from ..penalties._term import Term, as_term
+from ._diagnosis import EDGE, STUCK
+from ._domain import Domain
+from ._monitor import Monitor, error_of_a_fixed_step
+from ._step import State, Taken, extrapolate, fixed_step, searched_step
+from ._vectors import Point, Vector, minus, narrowed, norm, widened
 
-_SHARED = ("age", "step", "error", "blind", "start_norm")
+Closure = Callable[[], Any]
+Pair = tuple[Tensor, dict[str, Any]]  # a parameter and its group
+
+_SHARED = ("age", "step", "error", "blind")  # the fields of State that are kept between steps
+_WIDE = (
+    "memory",
+    "previous",
+    "iterate",
+)  # entries that hold float64, whatever the parameter's type
+_REPEATABLE = 1e-3  # of the gradient: how much two calls of the closure may differ
 
 
 class FISTA(torch.optim.Optimizer):
@@ -36,6 +51,8 @@ class FISTA(torch.optim.Optimizer):
         momentum: Set it to False for minibatches, whose noise momentum would pile up.
     """
 
+    _monitor: Monitor | None = None
+
     def __init__(
         self,
         params: ParamsT,
@@ -47,7 +64,11 @@ class FISTA(torch.optim.Optimizer):
         super().__init__(params, {"lr": lr, "penalty": penalty, "momentum": momentum})
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Add a group of parameters."""
+        """Add a group of parameters.
+
+        Args:
+            param_group: Its `params`, and any options of its own.
+        """
         options = {**self.defaults, **param_group}
         lr = options["lr"]
         penalty = options["penalty"]
@@ -62,12 +83,25 @@ class FISTA(torch.optim.Optimizer):
                 raise ValueError("momentum must be the same in every parameter group")
         super().add_param_group(param_group)
 
+    @property
+    def error(self) -> float:
+        """How far the last step ended from optimal, from 0 to 1: stop a loop when it is small.
+
+        It is the measure of `FistaResult.error`. With a fixed `lr` it leaves out the parts that
+        need further calls of the closure.
+        """
+        entries = (self.state.get(p, {}) for group in self.param_groups for p in group["params"])
+        verdicts = [entry["shared"].get("verdict", 1.0) for entry in entries if "shared" in entry]
+        return max(verdicts, default=1.0)
+
     @torch.no_grad()
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+    def step(self, closure: Closure | None = None) -> Any:
         """Take a step, and return the first loss that the closure gave.
 
-        The closure zeroes the gradients, computes the loss, calls `backward` and returns the loss.
-        With a fixed `lr` it may be left out, and the gradients already in the parameters are used.
+        Args:
+            closure: Zeroes the gradients, computes the loss, calls `backward` and returns the
+                loss. With a fixed `lr` it may be left out, and the gradients already in the
+                parameters are used.
         """
         searching = self.param_groups[0]["lr"] is None
         if searching and closure is None:
@@ -83,48 +117,70 @@ class FISTA(torch.optim.Optimizer):
         if not pairs:
             return None
         params = [param for param, _ in pairs]
-        losses = []
-        x = [param.detach().clone() for param in params]
-        state = self._load(pairs, x)
-
-        def evaluate(point: Vector) -> Point:
-            assert closure is not None
-            for param, value in zip(params, point, strict=True):
-                param.copy_(value)
-                if searching:  # otherwise Lightning may have accumulated some
-                    param.grad = None
-            with torch.enable_grad():
-                losses.append(closure())
-            if searching and (losses[-1] is None or all(param.grad is None for param in params)):
-                raise ValueError("the closure must call backward on the loss, and return it")
-            grads = [torch.zeros_like(p) if p.grad is None else p.grad.clone() for p in params]
-            return Point(
-                point,
-                np.array(
-                    losses[-1].item() if isinstance(losses[-1], Tensor) else losses[-1] or 0.0
-                ),
-                grads,
-            )
-
-        new = x
+        new = [param.detach().clone() for param in params]
+        calls = _Calls(closure, params, searching=searching)
         try:
             if searching:
-                if state.step is None:
-                    _require_repeatable(evaluate(x), evaluate(x), state)
-                point, failed = searched_step(evaluate, x, None, state, np.ones((), bool))
-                self._report(point, failed, state)
-                new = point.x
+                new = self._searched_step(pairs, calls)
             else:
-                y = extrapolate(x, state)
-                gradient = evaluate(y).gradient if closure else self._gradient_ahead(params, state)
-                new = fixed_step(x, y, gradient, [float(group["lr"]) for _, group in pairs], state)
+                new = self._fixed_step(pairs, calls)
         finally:  # an error must not leave the parameters at a trial point
             for param, value in zip(params, new, strict=True):
                 param.copy_(value)
-        self._store(params, state)
-        if losses:
-            return losses[0]
-        return None
+        return calls.first_loss
+
+    def _searched_step(self, pairs: list[Pair], calls: "_Calls") -> Vector:
+        params = calls.params
+        x = [self._iterate_of(param) for param in params]
+        state = self._load(pairs, x)
+        if state.step is None:
+            _require_repeatable(calls.evaluate(x), calls.evaluate(x))
+        domain = Domain(calls.evaluate, inside=x, shape=())
+        taken = searched_step(domain, x, None, state, active=np.ones((), bool))
+        if taken.failed:
+            domain.raise_if_unexplained()
+            _report_failure(taken)
+            state.step = None
+            verdict = 1.0
+        else:
+            if self._monitor is None or self._monitor.shapes != [u.shape for u in x]:
+                self._monitor = Monitor(x)
+            verdict = self._monitor.error_after(taken, domain, state)
+        self._store(params, state, verdict)
+        new = []
+        for i, param in enumerate(params):
+            new.append(_in_the_type_of(param, taken.point.x[i], state.penalties[i]))
+            if param.dtype != torch.float64:
+                self.state[param]["iterate"] = taken.point.x[i]
+            if param.grad is not None:  # the closure may last have run at a probe
+                param.grad = narrowed(taken.point.gradient[i], param)
+        return new
+
+    def _iterate_of(self, param: Tensor) -> Tensor:
+        """The float64 point that the parameter was rounded from, unless it has been changed."""
+        held = widened(param.detach()).clone()
+        iterate = self.state[param].get("iterate")
+        if iterate is None or iterate.shape != held.shape:
+            return held
+        iterate = iterate.to(held.device)
+        rounded_from = (iterate - held).abs() <= torch.finfo(param.dtype).eps * held.abs()
+        return torch.where(rounded_from, iterate, held)
+
+    def _fixed_step(self, pairs: list[Pair], calls: "_Calls") -> Vector:
+        params = calls.params
+        x = [param.detach().clone() for param in params]
+        state = self._load(pairs, x)
+        y = extrapolate(x, state)
+        if calls.closure is None:
+            gradient = self._gradient_ahead(params, state)
+        else:
+            gradient = calls.gradient_at(y)
+        steps = [float(group["lr"]) for _, group in pairs]
+        new, target = fixed_step(x, y, gradient, steps, state)
+        rows = zip(gradient, minus(target, new), steps, strict=True)
+        residual = [torch.add(g, away, alpha=1 / step if step else 0) for g, away, step in rows]
+        self._store(params, state, error_of_a_fixed_step(residual, gradient, state))
+        return new
 
     def _gradient_ahead(self, params: list[Tensor], state: State) -> Vector:
         """Without a closure, momentum goes to the gradient, which is exact for least squares."""
@@ -137,41 +193,33 @@ class FISTA(torch.optim.Optimizer):
                 self.state[param]["gradient"] = param.grad.clone()
         return ahead
 
-    def _report(self, point: Point, failed: np.ndarray, state: State) -> None:
-        if failed and not np.isfinite(point.value):
-            raise ValueError(f"the loss ({point.value}) is not finite at the current parameters")
-        if failed:
-            state.step = None
-            warnings.warn(
-                "torchgfl: FISTA found no step that lowers the objective. Check that the closure "
-                "is smooth and gives the same loss each time, or set lr.",
-                ConvergenceWarning,
-                stacklevel=2,
-            )
-
-    def _load(self, pairs: list[tuple[Tensor, dict[str, Any]]], x: Vector) -> State:
+    def _load(self, pairs: list[Pair], x: Vector) -> State:
         saved = [self.state[param] for param, _ in pairs]
-        for entry, (_, group) in zip(saved, pairs, strict=True):
-            terms = [] if group["penalty"] is None else group["penalty"]._terms()
+        penalties = [group["penalty"] for _, group in pairs]
+        for entry, penalty in zip(saved, penalties, strict=True):
+            terms = [] if penalty is None else parts_of(penalty)
             kinds = " + ".join(type(term).__name__ for term in terms)
             if entry.setdefault("memory", {}).setdefault("kinds", kinds) != kinds:
                 entry["memory"] = {"kinds": kinds}  # another penalty cannot use these warm starts
         state = State(
-            penalties=[group["penalty"] for _, group in pairs],
+            penalties=[None if penalty is None else as_term(penalty) for penalty in penalties],
             memories=[entry["memory"] for entry in saved],
-            previous=[entry.get("previous", value) for entry, value in zip(saved, x, strict=True)],
+            previous=[entry.get("previous", u).to(u) for entry, u in zip(saved, x, strict=True)],
             age=np.zeros(()),
+            eps=max(torch.finfo(param.dtype).eps for param, _ in pairs),
         )
         for name, value in saved[0].get("shared", {}).items():
-            setattr(state, name, np.array(value))
+            if name in _SHARED:
+                setattr(state, name, np.array(value))
         if not self.param_groups[0]["momentum"]:
             state.age = np.zeros(())
         return state
 
-    def _store(self, params: list[Tensor], state: State) -> None:
-        shared = {
-            name: float(value) for name in _SHARED if (value := getattr(state, name)) is not None
-        }
+    def _store(self, params: list[Tensor], state: State, verdict: float) -> None:
+        shared = {"verdict": verdict}
+        for name in _SHARED:
+            if getattr(state, name) is not None:
+                shared[name] = float(getattr(state, name))
         for param, previous in zip(params, state.previous, strict=True):
             self.state[param].update(previous=previous, shared=shared)
 
@@ -184,7 +232,11 @@ class FISTA(torch.optim.Optimizer):
         return packed
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Resume exactly where `state_dict` was taken. The penalties stay as they are."""
+        """Resume exactly where `state_dict` was taken. The penalties stay as they are.
+
+        Args:
+            state_dict: From this release or an earlier one.
+        """
         penalties = [group["penalty"] for group in self.param_groups]
         super().load_state_dict(state_dict)
         for group, saved, penalty in zip(
@@ -192,18 +244,71 @@ class FISTA(torch.optim.Optimizer):
         ):
             group["penalty"] = penalty
             for param, key in zip(group["params"], saved["params"], strict=True):
-                # torch has rounded the warm starts to the parameter's type.
-                if key in state_dict["state"]:
-                    device = "cpu" if not has_float64(param.device) else param.device
-                    self.state[param]["memory"] = tree_map_only(
-                        Tensor,
-                        partial(Tensor.to, device=device),
-                        state_dict["state"][key]["memory"],
-                    )
+                # torch has rounded these to the parameter's type.
+                entry = state_dict["state"].get(key, {})
+                move = partial(
+                    Tensor.to, device=param.device if has_float64(param.device) else "cpu"
+                )
+                for name in entry.keys() & _WIDE:
+                    self.state[param][name] = tree_map_only(Tensor, move, entry[name])
+        self._monitor = None
 
 
-def _require_repeatable(first: Point, second: Point, state: State) -> None:
-    if state.norm(minus(first.gradient, second.gradient)) > 1e-3 * state.norm(first.gradient):
+class _Calls:
+    """Runs the closure with the parameters at a given point."""
+
+    def __init__(self, closure: Closure | None, params: list[Tensor], *, searching: bool) -> None:
+        self.closure = closure
+        self.params = params
+        self.first_loss: Any = None
+        self._searching = searching
+
+    def _run(self, x: Vector) -> Any:
+        assert self.closure is not None
+        for param, value in zip(self.params, x, strict=True):
+            param.copy_(narrowed(value, param))
+            if self._searching:  # otherwise Lightning may have accumulated some
+                param.grad = None
+        with torch.enable_grad():
+            loss = self.closure()
+        if self.first_loss is None:
+            self.first_loss = loss
+        return loss
+
+    def _gradient(self) -> Vector:
+        return [torch.zeros_like(p) if p.grad is None else p.grad.clone() for p in self.params]
+
+    def gradient_at(self, x: Vector) -> Vector:
+        self._run(x)
+        return self._gradient()
+
+    def evaluate(self, x: Vector) -> Point:
+        loss = self._run(x)
+        if loss is None or all(param.grad is None for param in self.params):
+            raise ValueError("the closure must call backward on the loss, and return it")
+        return Point(
+            x,
+            np.array(float(loss.item() if isinstance(loss, Tensor) else loss)),
+            list(map(widened, self._gradient())),
+        )
+
+
+def _in_the_type_of(param: Tensor, x: Tensor, penalty: Term | None) -> Tensor:
+    x = x.to(param.dtype)
+    if penalty is not None:
+        x = penalty._feasible(x)
+    return x
+
+
+def _report_failure(taken: Taken) -> None:
+    if not np.isfinite(taken.point.value):
+        raise ValueError(f"the loss ({taken.point.value}) is not finite at the current parameters")
+    cause = EDGE.format(refusal="") if taken.met_edge else STUCK + ", or set lr"
+    warnings.warn(f"torchgfl: FISTA found no step: {cause}.", ConvergenceWarning, stacklevel=2)
+
+
+def _require_repeatable(first: Point, second: Point) -> None:
+    if norm(minus(first.gradient, second.gradient), 0) > _REPEATABLE * norm(first.gradient, 0):
         raise ValueError(
             "FISTA with lr=None needs a closure that gives the same gradient each time: "
             "for a random loss, set lr and momentum=False"

@@ -1,63 +1,90 @@
 """Penalties on the jumps between positions."""
 
-from collections.abc import Sequence
-from typing import Any
+from abc import abstractmethod
 
 import torch
 from torch import Tensor
 
-from .._core.problem import (
-    Options,
-    Problem,
-    Strength,
-    Weights,
-    make_options,
-    make_problem,
-    named_weights,
-)
+from .._core.edges import rows_inside, segment_rows
+from .._core.problem import Problem, Strength, Weights, make_options, make_problem, named_weights
 from .._utils.checks import strength_tensor
 from ..functional._measures import variation_of
-from ._base import Memory, Penalty
+from ._term import Memory, Setting, Term, scaled_strength, times
+
+_TOL_SHARE = 0.3  # of the accuracy asked for
+_TIGHTEST_TOL = 1e-12
+_LOOSEST_TOL = 1e-3
+_ROOM = 1e-6  # relative to the radius: a variation this far above it is still inside
 
 
-class _Variation(Penalty):
+class _Variation(Term):
+    _takes_rotations = True
+
     def __init__(self, weights: Weights, dim: int, lengths: Tensor | None) -> None:
         self.weights = named_weights(weights) if isinstance(weights, str) else weights
         self.dim = dim
         self.lengths = lengths
 
-    def _problem(self, x: Tensor) -> Problem:
-        return make_problem(x, weights=self.weights, dim=self.dim, lengths=self.lengths, name="x")
+    def _problem(self, x: Tensor, masses: Tensor | None = None) -> Problem:
+        return make_problem(
+            x,
+            weights=self.weights,
+            dim=self.dim,
+            lengths=self.lengths,
+            cell_weights=masses,
+            name="x",
+        )
 
+    def _prox(self, x: Tensor, step: Strength, setting: Setting) -> Tensor:
+        metric = setting.metric
+        problem = self._problem(metric.rotate(x), metric.masses)
+        u = self._smooth(problem, step, setting)
+        if metric.rotation is None:
+            return problem.layout.signal(u)
+        return self._tidied(metric.rotate_back(problem.layout.signal(u)), setting.memory)
 
-def _options(accuracy: float) -> Options:
-    return make_options(tol=min(max(0.3 * accuracy, 1e-12), 1e-3))
+    def _tidied(self, x: Tensor, memory: Memory) -> Tensor:
+        """Repeat each segment's first row, since a matrix product can round equal rows apart."""
+        if x.requires_grad:
+            return x
+        problem = self._problem(x)
+        rows = torch.arange(problem.y.shape[1], device=x.device)
+        starts = memory["state"] != 0
+        if problem.lengths is not None:
+            starts = starts | (rows >= problem.lengths[:, None])
+        return problem.layout.signal(segment_rows(problem.y, (rows * starts).cummax(1).values))
+
+    @abstractmethod
+    def _smooth(self, problem: Problem, step: Strength, setting: Setting) -> Tensor:
+        """The prox, as (batch, n, p)."""
+
+    def _real_rows(self, x: Tensor) -> Tensor | None:
+        problem = self._problem(x)
+        if problem.lengths is None:
+            return None
+        inside = rows_inside(problem.lengths, problem.y.shape[1])
+        return problem.layout.signal(inside[..., None].to(problem.y.dtype))
 
 
 def _solve(
-    problem: Problem, strength: Tensor, memory: Memory, accuracy: float, constrained: bool = False
+    problem: Problem, strength: Tensor, setting: Setting, *, constrained: bool = False
 ) -> Tensor:
-    u, memory["state"], _ = problem.solve(
-        strength, _options(accuracy), warm=memory.get("state"), constrained=constrained
-    )
-    return u
-
-
-def scaled_strength(problem: Problem, lam: Strength, step: Strength) -> Tensor:
-    """(batch,): lam * step."""
-    if isinstance(lam, float | int) and isinstance(step, float | int):
-        return problem.strength(lam * step if step else 0.0, "lam")
-    return problem.strength(lam, "lam") * problem.strength(step, "step")
-
-
-def times(lam: Tensor, amount: Tensor) -> Tensor:
-    """lam * amount, in which an infinite factor times 0 is 0, or stays infinite if it is a ban."""
-    product = torch.where(lam.isinf() & (amount == 0), 0.0, lam) * amount
-    return torch.where(amount.isinf(), amount, product)
+    tol = min(max(_TOL_SHARE * setting.accuracy, _TIGHTEST_TOL), _LOOSEST_TOL)
+    warm = setting.memory.get("state")
+    result = problem.solve(strength, make_options(tol=tol), warm=warm, constrained=constrained)
+    setting.memory["state"] = result.state
+    return result.u
 
 
 class GroupTV(_Variation):
-    """`lam * sum_i w_i |x_{i+1} - x_i|`: all channels jump together. Arguments are as in `prox`."""
+    """`lam * sum_i w_i |x_{i+1} - x_i|`: all channels jump together.
+
+    Args:
+        lam: The strength: a number, or a tensor with one for each item.
+        weights: `"position"`, `"uniform"`, or a tensor that broadcasts to `(..., n - 1)`.
+        dim: The position axis: -2, or -1 for the layout `(..., p, n)`.
+        lengths: The number of real rows in each item of a padded batch.
+    """
 
     _rank = 1
 
@@ -81,45 +108,56 @@ class GroupTV(_Variation):
     def _variation(self, problem: Problem) -> Tensor:
         return variation_of(problem)
 
-    def _prox(self, x: Tensor, step: Strength, memory: Memory, accuracy: float) -> Tensor:
-        problem = self._problem(x)
-        lam = scaled_strength(problem, self.lam, step)
-        return problem.layout.signal(self._smooth(problem, lam, memory, accuracy))
-
-    def _smooth(self, problem: Problem, lam: Tensor, memory: Memory, accuracy: float) -> Tensor:
-        return _solve(problem, lam, memory, accuracy)
-
-    def _arguments(self) -> Sequence[Any]:
-        return self.lam, self.weights
+    def _smooth(self, problem: Problem, step: Strength, setting: Setting) -> Tensor:
+        return _solve(problem, scaled_strength(problem, self.lam, step), setting)
 
 
 class ChannelTV(GroupTV):
-    """`lam * sum_c sum_i w_i |x_{i+1,c} - x_{i,c}|`: each channel has its own jumps."""
+    """`lam * sum_c sum_i w_i |x_{i+1,c} - x_{i,c}|`: each channel has its own jumps.
+
+    Args:
+        lam: The strength: a number, or a tensor with one for each item.
+        weights: `"position"`, `"uniform"`, or a tensor that broadcasts to `(..., n - 1)`.
+        dim: The position axis: -2, or -1 for the layout `(..., p, n)`.
+        lengths: The number of real rows in each item of a padded batch.
+    """
 
     _rank = 2
+    _takes_rotations = False
 
     def _variation(self, problem: Problem) -> Tensor:
-        return variation_of(_one_channel_each(problem)).view(problem.y.shape[::2]).sum(1)
+        count, _, p = problem.y.shape
+        return variation_of(_one_channel_each(problem)).view(count, p).sum(1)
 
-    def _smooth(self, problem: Problem, lam: Tensor, memory: Memory, accuracy: float) -> Tensor:
+    def _smooth(self, problem: Problem, step: Strength, setting: Setting) -> Tensor:
         count, n, p = problem.y.shape
-        u = _solve(_one_channel_each(problem), lam.repeat_interleave(p), memory, accuracy)
+        lam = scaled_strength(problem, self.lam, step).repeat_interleave(p)
+        u = _solve(_one_channel_each(problem), lam, setting)
         return u.view(count, p, n).transpose(1, 2).contiguous()
 
 
 def _one_channel_each(problem: Problem) -> Problem:
     count, n, p = problem.y.shape
-    weights, lengths = (
-        x if x is None else x.repeat_interleave(p, 0) for x in (problem.weights, problem.lengths)
-    )
-    y = problem.y.transpose(1, 2).reshape(count * p, n, 1)
-    return problem._replace(y=y, weights=weights, lengths=lengths)
+    split = problem._replace(y=problem.y.transpose(1, 2).reshape(count * p, n, 1), cells=None)
+    if problem.weights is not None:
+        split = split._replace(weights=problem.weights.repeat_interleave(p, 0))
+    if problem.lengths is not None:
+        split = split._replace(lengths=problem.lengths.repeat_interleave(p, 0))
+    if problem.cells is not None:  # as sample weights, they suit the direct solver
+        split = split._replace(masses=problem.cells.transpose(1, 2).reshape(count * p, n))
+    return split
 
 
 class GroupTVBall(_Variation):
-    """The constraint `total_variation(x) <= radius`. Arguments are as in `project`.
+    """The constraint `total_variation(x) <= radius`. Its prox is `project`.
 
     Its value is 0 inside the ball, with room for rounding, and inf outside.
+
+    Args:
+        radius: A number, or a tensor with one for each item.
+        weights: `"position"`, `"uniform"`, or a tensor that broadcasts to `(..., n - 1)`.
+        dim: The position axis: -2, or -1 for the layout `(..., p, n)`.
+        lengths: The number of real rows in each item of a padded batch.
     """
 
     _rank = 0
@@ -138,15 +176,16 @@ class GroupTVBall(_Variation):
 
     def value(self, x: Tensor) -> Tensor:
         problem = self._problem(x)
-        variation = variation_of(problem, 2 * torch.finfo(problem.layout.dtype).eps).detach()
-        outside = variation > problem.strength(self.radius, "radius") * (1 + 1e-6)
+        rounding = 2 * torch.finfo(problem.layout.dtype).eps
+        variation = variation_of(problem, rounding=rounding).detach()
+        outside = variation > problem.strength(self.radius, "radius") * (1 + _ROOM)
         value = torch.where(variation.isnan(), variation, torch.where(outside, torch.inf, 0.0))
         return problem.layout.per_item(value, problem.layout.dtype)
 
-    def _prox(self, x: Tensor, step: Strength, memory: Memory, accuracy: float) -> Tensor:
-        problem = self._problem(x)
-        radius = problem.strength(self.radius, "radius")
-        return problem.layout.signal(_solve(problem, radius, memory, accuracy, constrained=True))
+    def _smooth(self, problem: Problem, step: Strength, setting: Setting) -> Tensor:
+        return _solve(problem, problem.strength(self.radius, "radius"), setting, constrained=True)
 
-    def _arguments(self) -> Sequence[Any]:
-        return self.radius, self.weights
+    def _feasible(self, x: Tensor) -> Tensor:
+        if not self.value(x).isinf().any():
+            return x
+        return self.prox(x)
