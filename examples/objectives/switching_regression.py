@@ -27,6 +27,8 @@ def fit(features: torch.Tensor, targets: torch.Tensor) -> tuple[torch.Tensor, fl
 
     for _ in range(1000):
         optimizer.step(closure)
+        if optimizer.error < 1e-5:
+            break
     return slopes.detach(), intercept.item()
 
 

@@ -15,7 +15,7 @@ from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
 import torchgfl
 from torchgfl._core import edges, registration
-from torchgfl.penalties import L1, ChannelTV, GroupTV, GroupTVBall
+from torchgfl.penalties import L1, Box, ChannelTV, GroupTV, GroupTVBall
 
 
 class Remote(torch.Tensor):
@@ -99,6 +99,8 @@ def warm_started(y, lam):
 LENGTHS = torch.tensor([20, 11])  # left on the CPU, as is usual
 CALLS = {
     "prox": lambda y, lam, w: torchgfl.prox(y, lam, weights=w, lengths=LENGTHS, sample_weights=2.0),
+    "cell weights": lambda y, lam, w: torchgfl.prox(y, lam, weights=w, cell_weights=y.abs()),
+    "fista with constraints": lambda y, lam, w: minimiser(y, GroupTV(lam) + Box(-1.0, lam[0])),
     "bcd": lambda y, lam, w: torchgfl.prox(y.mT, lam, dim=-1, method="bcd"),
     "solve": lambda y, lam, w: warm_started(y, lam),
     "project": lambda y, lam, w: torchgfl.project(y, lam, weights=w),

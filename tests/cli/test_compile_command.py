@@ -30,6 +30,8 @@ for dtype in (torch.float64, torch.bfloat16):
         options = dict(weights=w, sample_weights=m, lengths=torch.tensor([40, 7, 0]).int())
         torchgfl.prox(y, torch.ones(3), **options).sum().backward()
         torchgfl.project(y, 3.0, **options).sum().backward()
+        torchgfl.prox(y, 1.0, cell_weights=y > 0, **options).sum().backward()
+        torchgfl.project(y, 1.0, cell_weights=torch.rand(p)).sum().backward()
         torchgfl.prox(y[:1, :6], 1.0, method="bcd", sample_weights=m[:6])
         torchgfl.GroupFusedLasso(0.1, relative=True, dim=-1)(y.mT).sum().backward()
         torchgfl.path(y, [1.0, 2.0])

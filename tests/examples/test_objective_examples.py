@@ -30,6 +30,27 @@ def test_switching_regression_finds_the_switches_and_the_intercept(tmp_path):
     assert switching < fixed / 20
 
 
+def test_the_autoregression_converges_on_raw_features(tmp_path):
+    text = run("switching_autoregression", tmp_path)
+    smallest, largest = numbers(text, "feature sizes:")
+    assert largest > 1e4 * smallest and "converged: True" in text
+    assert numbers(text, "found switches:") == pytest.approx(numbers(text, "true switches:"), abs=5)
+    (steady,), (refitted,) = (
+        numbers(text, f"error of the {name} model, nm:") for name in ("steady", "refitted")
+    )
+    assert refitted == pytest.approx(500, rel=0.05) and steady > 2 * refitted
+
+
+def test_the_graphical_lasso_finds_the_links(tmp_path):
+    text = run("graphical_lasso", tmp_path)
+    assert numbers(text, "largest jumps:") == numbers(text, "true switches:")
+    assert numbers(text, "least eigenvalue:")[0] > 0 and "converged: True" in text
+    (alone,), (together,) = (
+        numbers(text, f"squared error of {name}:") for name in ("each period alone", "the fit")
+    )
+    assert together < alone / 10
+
+
 def test_poisson_budget_is_spent_and_the_right_one_is_best(tmp_path):
     text = run("poisson_budget", tmp_path, "new/folder")
     rows = [numbers(text, name) for name in ("tight", "right", "loose")]

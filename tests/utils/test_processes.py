@@ -7,6 +7,7 @@ import time
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor, wait
 
+import numba
 import pytest
 import torch
 from problems import randn
@@ -52,6 +53,10 @@ def test_forked_workers_after_the_parent_ran(threads):
 def test_a_thousand_steps_leave_nothing_behind():
     layer, y, m = torchgfl.GroupFusedLasso(0.3, learnable=True), randn(4, 60, 3), torch.ones(60)
 
+    not_ours = [tracemalloc.Filter(False, tracemalloc.__file__)]
+    if numba.version_info.short < (0, 68):  # it may cache a named tuple's type anew at each call
+        not_ours += [tracemalloc.Filter(False, name) for name in ("*numba*", "*schedule.py")]
+
     def live_after(steps):
         solution = None
         for _ in range(steps):
@@ -59,7 +64,8 @@ def test_a_thousand_steps_leave_nothing_behind():
             solution.u.square().sum().backward()
         del solution
         tensors = sum(issubclass(type(item), torch.Tensor) for item in gc.get_objects())
-        return tensors, tracemalloc.get_traced_memory()[0]
+        traces = tracemalloc.take_snapshot().filter_traces(not_ours).traces
+        return tensors, sum(trace.size for trace in traces)
 
     gc.disable()  # a reference cycle would hold memory until the next collection
     tracemalloc.start()

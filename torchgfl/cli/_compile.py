@@ -52,6 +52,13 @@ def _prox_and_gradient(y: Tensor) -> None:
         prox(y.clone().requires_grad_(), 1.0).sum().backward()
 
 
+def _cell_weights(y: Tensor) -> None:
+    weights = torch.ones_like(y)
+    with torch.enable_grad():
+        prox(y.clone().requires_grad_(), 1.0, cell_weights=weights).sum().backward()
+    project(y, 1.0, cell_weights=weights)
+
+
 def _large_signals(y: Tensor) -> None:
     threads = torch.get_num_threads()
     torch.set_num_threads(2)
@@ -75,6 +82,7 @@ _FEATURES: dict[str, Callable[[Tensor], object]] = {
     "large signals": _large_signals,
     "lambda_max": lambda_max,
     "project": lambda y: project(y, 1.0),
+    "cell weights and fista": _cell_weights,
     "method='bcd'": lambda y: prox(y[:8], 1.0, method="bcd"),
     "segmentation": _segmentation,
 }

@@ -27,6 +27,10 @@ UNBOUNDED = (
 KINKED = "the loss does not seem to be smooth. Replace absolute values by a Huber loss"
 NARROW = "float32 has too few digits for this problem. Use float64, or centre the data"
 ROUNDED = "even float64 has too few digits for this problem. Centre the data, or raise tol"
+UNSETTLED = (
+    "the prox of the sum of penalties did not settle. Check that its constraints have a point in "
+    "common, or rescale the features"
+)
 STUCK = (
     "no step lowered the objective. Check that the loss is smooth and convex, and gives the same "
     "value each time"
@@ -58,6 +62,7 @@ def diagnose(
         (overflowing & (point.value < 0) | grown, UNBOUNDED),
         (met_edge & (stuck | ~inside), EDGE.format(refusal=refusal)),
         (kinked, KINKED),
+        (stuck & ~rounded_out & (state.slack() > 0), UNSETTLED),
         (rounded_out | stuck & narrow, NARROW if narrow else ROUNDED),
         (stuck, STUCK),
     ]

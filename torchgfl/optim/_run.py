@@ -22,7 +22,7 @@ _LOOK_EVERY = 8  # steps, or the share below of those taken, if progress is slow
 _LOOK_SHARE = 0.1
 _SLOW = 0.5  # of the error at the last look
 _STRIKES = 3  # looks in a row that find only rounding left
-_FROZEN_STEPS = 30  # in a row that are lost in the rounding of float64
+_FROZEN_STEPS = 30  # in a row that show no progress through their own doubt
 _RECENT = 30  # steps
 _ROUNDING_COST = 3e-5  # of the objective: the most that rounding x to float32 may add
 
@@ -73,6 +73,7 @@ class Run:
         self._error_at_look = np.ones(shape)
         self._strikes = np.zeros(shape, np.int64)
         self._frozen = np.zeros(shape, np.int64)
+        self._least_rough = np.full(shape, np.inf)
         self._since_edge = np.full(shape, _RECENT)
         self._milestones = (self._start, self._start)  # x at the last two powers of two
 
@@ -145,7 +146,12 @@ class Run:
         self._correction = np.ones(state.age.shape)
 
     def _watch_for_trouble(self, taken: Taken, active: np.ndarray) -> None:
-        frozen = taken.doubt > np.maximum(taken.gradient_norm, taken.residual_norm)
+        # Rounding, or a sum's prox that does not settle, can outweigh all that a step shows.
+        rough = taken.rough_error()
+        frozen = (taken.doubt > taken.residual_norm) & (rough > _SLOW * self._least_rough)
+        self._least_rough = np.where(
+            frozen, self._least_rough, np.minimum(rough, self._least_rough)
+        )
         self._frozen = np.where(frozen & active, self._frozen + 1, 0)
         self._stuck = self._stuck | taken.failed | (self._frozen >= _FROZEN_STEPS)
         self._since_edge = np.where(taken.met_edge, 0, self._since_edge + active)

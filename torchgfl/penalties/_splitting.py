@@ -42,6 +42,12 @@ class _Copy(NamedTuple):
     stiffness: Tensor  # rho over the masses
 
 
+class _Limits(NamedTuple):
+    accuracy: float  # of a term's own prox
+    change: float  # in a spring's stiffness, as a factor
+    stiffest: Tensor
+
+
 class Splitting:
     """One prox of a sum, of a float64 y, in a metric with no rotation."""
 
@@ -112,28 +118,34 @@ class Splitting:
             stiffness = 1 + _total([copy.stiffness for copy in self.copies])
             pulls = [copy.stiffness * (copy.u - self.y) - copy.force for copy in self.copies]
             x = self._prox(0, torch.addcdiv(self.y, _total(pulls), stiffness), stiffness, inner)
-            errors = []
             allowed = accuracy**2 * self._square(self.y - x) + rounding + self._narrow_rounding()
             if not done:
-                cap = self._stiffest(x, allowed)
-            for i, old in enumerate(self.copies):
-                u = self._prox(
-                    i + 1, torch.addcdiv(x, old.force, old.stiffness), old.stiffness, inner
-                )
-                gap = _masked(x - u, real)
-                move = u - old.u
-                errors += [self._square(gap), self._square(_masked(old.stiffness * move, real))]
-                self.copies[i] = _Copy(
-                    u=u,
-                    force=torch.addcmul(old.force, old.stiffness, gap),
-                    stiffness=self._followed(i, gap, move, done, cap),
-                )
-            error = _total(errors)
+                stiffest = self._stiffest(x, allowed)
+            change = _FASTEST_CHANGE ** (1 / (1 + done / _CALMING) ** 2)
+            limits = _Limits(accuracy=inner, change=change, stiffest=stiffest)
+            error = _total([self._update_copy(i, x, real, limits) for i in range(len(self.others))])
             if not (error > allowed).any():
                 return x, error
         if self.setting.patience is None:
             self._warn()
         return x, error
+
+    def _update_copy(self, i: int, x: Tensor, real: Tensor | None, limits: _Limits) -> Tensor:
+        """Move one term's copy, dual and springs. Returns the squared error that it shows in x."""
+        u, force, stiffness = self.copies[i]
+        new = self._prox(i + 1, torch.addcdiv(x, force, stiffness), stiffness, limits.accuracy)
+        gap = _masked(x - new, real)
+        move = _masked(new - u, real)
+        # The change in the dual over that in the copy is the term's curvature.
+        curvature = (gap / move).abs().nan_to_num(1.0)  # over the stiffness
+        # The spring's last pull is a force that is not yet balanced. That curvature resists it too.
+        unbalanced = stiffness * move * (1 + stiffness * curvature.clamp_max(1.0)).rsqrt()
+        force = torch.addcmul(force, stiffness, gap)
+        if self.first._takes_masses and self.others[i]._takes_masses:
+            stiffness = stiffness * curvature.clamp(limits.change**-2, limits.change)
+            stiffness = torch.minimum(stiffness, limits.stiffest).clamp_min(_SLACKEST)
+        self.copies[i] = _Copy(u=new, force=force, stiffness=stiffness)
+        return self._square(torch.hypot(gap, unbalanced))
 
     def _stiffest(self, x: Tensor, allowed: Tensor) -> Tensor:
         """For each cell. A stiffer spring would turn the rounding of x into too large a force."""
@@ -141,15 +153,6 @@ class Splitting:
         rounding = torch.finfo(x.dtype).eps * self.metric.whiten(x).abs()
         stiffest = per_item((allowed / cells).sqrt(), x) / rounding
         return stiffest.nan_to_num(_STIFFEST).clamp(_ALWAYS_ALLOWED, _STIFFEST)
-
-    def _followed(self, i: int, gap: Tensor, move: Tensor, done: int, cap: Tensor) -> Tensor:
-        """A term's next stiffness: the change in its dual over that in its copy."""
-        stiffness = self.copies[i].stiffness
-        if not (self.first._takes_masses and self.others[i]._takes_masses):
-            return stiffness
-        bound = _FASTEST_CHANGE ** (1 / (1 + done / _CALMING) ** 2)
-        change = (gap / move).abs().nan_to_num(1.0).clamp(bound**-2, bound)
-        return torch.minimum(stiffness * change, cap).clamp_min(_SLACKEST)
 
     def _narrow_rounding(self) -> Tensor | float:
         """The squared error of the terms that work in float32."""
