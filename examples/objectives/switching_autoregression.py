@@ -81,6 +81,7 @@ def main() -> None:
         axis.plot(result.x[:, c], label="fista")
         axis.plot(refitted[:, c], label="refitted on its segments")
         axis.plot(truth[:, c], "k:", label="true")
+        axis.axhline(0, color="0.8", linewidth=0.6)
         axis.set_title(f"Coefficient of {name}", loc="left", fontsize=10)
     axes[-1].set(xlabel="time")
     figure.legend(*axes[-1].get_legend_handles_labels(), loc="outside upper right", ncols=3)
