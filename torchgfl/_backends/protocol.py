@@ -30,6 +30,7 @@ class SolveRequest(NamedTuple):
     constrained: bool  # `lam` holds radii, and each item's own lam is found from its radius
     keep_state: bool
     cells: Tensor | None = None  # (batch, n, p): the cell weights
+    acceptable: float = 0.0  # on the host, an item that misses tol but not this gets no warning
 
 
 class SolveResult(NamedTuple):

@@ -46,6 +46,8 @@ class Layout(NamedTuple):
     def _unflattened(self, x: Tensor) -> Tensor:
         if len(self.batch_shape) == 1:
             return x
+        if not self.batch_shape:
+            return x.squeeze(0)
         return x.reshape((*self.batch_shape, *x.shape[1:]))
 
     def broadcast(self, x: Tensor, name: str, *tail: Any, meaning: str | None = None) -> Tensor:
@@ -94,7 +96,9 @@ def flatten_signal(y: Tensor, *, dim: int, name: str) -> tuple[Tensor, Layout]:
         y = y.to(torch.float64 if dtype == torch.float64 else torch.float32)
     if ndim == 1:
         return y[None, :, None], layout
-    if ndim != 3:
+    if ndim == 2:
+        y = y.unsqueeze(0)
+    elif ndim > 3:
         y = y.reshape(math.prod(layout.batch_shape), y.shape[-2], y.shape[-1])
     if layout.channels_first:
         y = y.transpose(1, 2)

@@ -37,6 +37,7 @@ class Options(NamedTuple):
     max_iter: int
     method: str
     backend: str
+    acceptable: float = 0.0  # an error above tol that needs no warning
 
 
 def make_options(
@@ -120,6 +121,7 @@ class Problem(NamedTuple):
             constrained=constrained,
             keep_state=keep_state,
             cells=self.cells,
+            acceptable=options.acceptable,
         )
         return SolveResult(*operators.solve(*request))
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._core.problem import Problem, Strength, make_problem
 from .._utils.checks import real_tensor
+from ._metric import EUCLIDEAN, Metric
 from ._term import Setting, Term
 
 Bound = float | Tensor
@@ -70,9 +71,12 @@ class Constraint(Term):
             u = problem.y
         return problem.layout.signal(_clamped(u, limits, problem.layout.dtype))
 
-    def _feasible(self, x: Tensor) -> Tensor:
+    def _feasible(self, x: Tensor, metric: Metric = EUCLIDEAN) -> Tensor:
         if x.dtype == torch.float64:
-            return self._prox(x, 1.0, Setting(memory={}))
+            if metric.masses is not None and x.ndim > 1:  # one mass a channel keeps rows equal
+                position_dim = -1 if self._channel_dim(x.ndim) == -2 else -2
+                metric = Metric(metric.masses.mean(position_dim, keepdim=True))
+            return self._prox(x, 1.0, Setting(memory={}, metric=metric))
         problem, limits = self._prepare(x)  # x has been rounded, and projecting would round again
         return problem.layout.signal(_clamped(problem.y, limits, x.dtype))
 
@@ -200,6 +204,7 @@ class Intersection(Constraint):
 
     def __init__(self, parts: Sequence[Constraint]) -> None:
         self.parts = parts
+        self.dim = self._simplex_dim()
         if len({part._simplex_dim() for part in parts} - {None}) > 1:
             raise ValueError("a sum can hold Simplex along one axis only: give them the same dim")
 

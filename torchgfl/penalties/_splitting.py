@@ -82,7 +82,7 @@ class Splitting:
         self._remember()
         u = self._with_exact_zeros(x)
         for term in self.others:
-            u = term._feasible(u)
+            u = term._feasible(u, self.metric)
         slack = error + self._square(_masked(u - x, real)) + self._narrow_rounding()
         self.setting.memory["slack"] = slack
         return u

@@ -9,7 +9,7 @@ from .._core.edges import has_float64
 from .._core.problem import Strength
 from ._base import Penalty
 from ._constraints import Constraint, Intersection
-from ._metric import Metric
+from ._metric import EUCLIDEAN, Metric
 from ._splitting import Splitting
 from ._term import Setting, Term, as_term
 
@@ -57,9 +57,9 @@ class Sum(Term):
     def _needs_gradients(self, x: Tensor) -> bool:
         return any(as_term(term)._needs_gradients(x) for term in self.terms)
 
-    def _feasible(self, x: Tensor) -> Tensor:
+    def _feasible(self, x: Tensor, metric: Metric = EUCLIDEAN) -> Tensor:
         for term in self._parts():
-            x = term._feasible(x)
+            x = term._feasible(x, metric)
         return x
 
     def _prox(self, x: Tensor, step: Strength, setting: Setting) -> Tensor:

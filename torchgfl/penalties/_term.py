@@ -69,8 +69,8 @@ class Term(Penalty):
         """Its last prox after a rotation, with the exact structure that the rotation blurred."""
         return x
 
-    def _feasible(self, x: Tensor) -> Tensor:
-        """x, moved onto its constraints from just outside."""
+    def _feasible(self, x: Tensor, metric: Metric = EUCLIDEAN) -> Tensor:
+        """x, moved onto its constraints from just outside, by a move that is short in the metric."""
         return x
 
 
@@ -133,7 +133,7 @@ class _UsersTerm(Term):
         with torch.enable_grad():
             return self._prox_at(x, 1.0).requires_grad or self.value(x).requires_grad
 
-    def _feasible(self, x: Tensor) -> Tensor:
+    def _feasible(self, x: Tensor, metric: Metric = EUCLIDEAN) -> Tensor:
         outside = self.value(x).isinf()
         if not outside.any():
             return x

@@ -9,11 +9,13 @@ from .._core.edges import rows_inside, segment_rows
 from .._core.problem import Problem, Strength, Weights, make_options, make_problem, named_weights
 from .._utils.checks import strength_tensor
 from ..functional._measures import variation_of
+from ._metric import EUCLIDEAN, Metric
 from ._term import Memory, Setting, Term, scaled_strength, times
 
 _TOL_SHARE = 0.3  # of the accuracy asked for
 _TIGHTEST_TOL = 1e-12
 _LOOSEST_TOL = 1e-3
+_ACCEPTABLE = 1e-8  # rounding can keep the tightest tol out of reach, which the user cannot mend
 _ROOM = 1e-6  # relative to the radius: a variation this far above it is still inside
 
 
@@ -71,7 +73,8 @@ def _solve(
 ) -> Tensor:
     tol = min(max(_TOL_SHARE * setting.accuracy, _TIGHTEST_TOL), _LOOSEST_TOL)
     warm = setting.memory.get("state")
-    result = problem.solve(strength, make_options(tol=tol), warm=warm, constrained=constrained)
+    options = make_options(tol=tol)._replace(acceptable=_ACCEPTABLE)
+    result = problem.solve(strength, options, warm=warm, constrained=constrained)
     setting.memory["state"] = result.state
     return result.u
 
@@ -185,7 +188,7 @@ class GroupTVBall(_Variation):
     def _smooth(self, problem: Problem, step: Strength, setting: Setting) -> Tensor:
         return _solve(problem, problem.strength(self.radius, "radius"), setting, constrained=True)
 
-    def _feasible(self, x: Tensor) -> Tensor:
+    def _feasible(self, x: Tensor, metric: Metric = EUCLIDEAN) -> Tensor:
         if not self.value(x).isinf().any():
             return x
         return self.prox(x)

@@ -17,7 +17,7 @@ def report_failures(request: SolveRequest, report: np.ndarray, *, raises: bool) 
     if raises and bad.any():
         item = int(bad.argmax())
         raise _error(request, int(status[item]), item)
-    unfinished = status == UNFINISHED
+    unfinished = (status == UNFINISHED) & ~(report[:, KKT_ERROR] < request.acceptable)
     if unfinished.any():
         warnings.warn(
             f"torchgfl: {unfinished.sum()} item(s) did not reach tol={request.tol:g} in "
