@@ -192,3 +192,17 @@ def test_the_penalty_can_be_replaced(expected):
     optimizer.param_groups[0]["penalty"] = GroupTV(1.0)
     train(model, optimizer, 300)
     assert_close(model.slopes, expected, atol=1e-6, rtol=0)
+
+
+def test_an_empty_parameter():
+    x, empty = randn(6, 2).requires_grad_(), torch.zeros(0, requires_grad=True)
+    optimizer = FISTA([{"params": [x], "penalty": GroupTV(0.3)}, {"params": [empty]}])
+
+    def closure():
+        loss = (x - randn(6, 2, seed=1)).square().sum() + empty.sum()
+        loss.backward()
+        return loss
+
+    for _ in range(40):
+        optimizer.step(closure)
+    assert optimizer.error < 1e-5

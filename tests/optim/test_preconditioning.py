@@ -1,5 +1,7 @@
 """The metric makes badly scaled problems quick, and changes no answer."""
 
+from functools import partial
+
 import pytest
 import torch
 from problems import log_uniform, randn, signal
@@ -148,6 +150,19 @@ def test_gradients_pass_through_the_metric(make):
 
     point = targets.requires_grad_(), torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
     assert gradcheck(fit, point, eps=1e-5, atol=1e-4, fast_mode=True)
+
+
+def test_a_direction_that_nothing_sees_leaves_the_gradient_alone():
+    labels = (signal("steps", 80, 3) + randn(80, 3, seed=1)).argmax(1)
+
+    def slope(dtype):  # softmax ignores a shift of all its logits
+        lam = torch.tensor(2.0, dtype=dtype, requires_grad=True)
+        loss = partial(torch.nn.functional.cross_entropy, target=labels, reduction="sum")
+        x = fista(loss, torch.zeros(80, 3, dtype=dtype), GroupTV(lam, weights="uniform")).x
+        assert x.sum(1).abs().max() < 1e-3  # and x does not drift along it
+        return torch.autograd.grad(loss(x.roll(1, 0)), lam)[0].item()
+
+    assert slope(torch.float32) == pytest.approx(slope(torch.float64), rel=1e-3)
 
 
 class TestCrossValidation:

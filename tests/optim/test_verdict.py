@@ -11,7 +11,7 @@ from torch.testing import assert_close
 import torchgfl
 from torchgfl import ConvergenceWarning, fista
 from torchgfl.optim import FISTA
-from torchgfl.penalties import GroupTV, NonNegative
+from torchgfl.penalties import Box, GroupTV, GroupTVBall, NonNegative
 
 ALLOWED = {torch.float32: 1e-4, torch.float64: 1e-6}
 Y = signal("steps", 30, 3)
@@ -99,6 +99,45 @@ def test_a_stiff_coupling_of_rows_fakes_nothing(stiffness, dtype):
     result = quietly(loss, 0 * y, GroupTV(1.0), max_iter=200)
     centred = torch.cat([y[:, :1] - y[:, :1].mean(), y[:, 1:]], 1)
     assert not result.converged or torch.allclose(result.x, torchgfl.prox(centred, 1.0), atol=1e-3)
+
+
+@pytest.mark.parametrize("penalty", [GroupTVBall(10.0), Box(-9, 9)], ids=["ball", "box"])
+@pytest.mark.parametrize("axis", [0, 1])
+@pytest.mark.parametrize("stiffness", [1e3, 1e5, 1e7, 1e10])
+def test_a_stiff_directions_noise_is_no_vanished_gradient(stiffness, axis, penalty):
+    y = (Y - Y.mean(axis, keepdim=True) + 1).float()  # so the stiff part is 0 at y
+
+    def loss(x):
+        return (x - y).square().sum() / 2 + stiffness * (x.mean(axis) - 1).square().sum()
+
+    result = quietly(loss, 0 * y, penalty, max_iter=150)
+    assert not result.converged or torch.allclose(result.x, penalty.prox(y), atol=1e-2)
+
+
+def test_an_offset_that_drowns_the_residuals_is_no_exact_fit():
+    features = torch.cat([torch.ones(30, 1), randn(30, 2).float()], 1)
+    targets = 1e5 + (features * Y.float()).sum(1) / 20
+    with pytest.warns(ConvergenceWarning):
+        fista(
+            lambda x: ((features * x).sum(1) - targets).square().sum(),
+            0 * features,
+            GroupTVBall(0.05),
+            max_iter=300,
+        )
+
+
+@pytest.mark.parametrize("dtype", ALLOWED)
+def test_a_gradient_that_truly_vanishes_converges(dtype):
+    features = randn(30, 12, 3).to(dtype)
+    exact = (features * Y.to(dtype)[:, None]).sum(2)
+    for targets in (exact, exact + randn(30, 12, seed=1).to(dtype)):
+        for penalty in (Box(-50, 50), GroupTV(0.0)):
+            x = fista(
+                lambda x, t=targets: ((features * x[:, None]).sum(2) - t).square().sum(),
+                0 * Y.to(dtype),
+                penalty,
+            ).x
+            assert_close(x, torch.linalg.lstsq(features, targets).solution, atol=1e-4, rtol=0)
 
 
 def test_a_steep_slope_against_a_bound_hides_nothing():

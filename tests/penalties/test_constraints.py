@@ -1,6 +1,6 @@
 """NonNegative, Box, Simplex and the weights of L1, against Clarabel and finite differences."""
 
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 
 import cvxpy as cp
@@ -141,7 +141,12 @@ def test_padding_is_moved_inside_and_leaves_the_rest_alone():
     assert_close(result.x[1, :10], (GroupTV(0.2) + Simplex()).prox(Y[:10]), atol=1e-6, rtol=0)
 
 
-def test_rates_that_touch_zero():
+@pytest.mark.parametrize(
+    "term",
+    [lambda c, x: torch.xlogy(c, x + 1e-12), torch.xlogy, lambda c, x: c * x.log()],
+    ids=["guarded", "no gradient at 0", "no value at 0"],
+)
+def test_rates_that_touch_zero(term):
     counts = torch.from_numpy(np.random.default_rng(0).poisson(3 * Y.clamp_min(0).round())).double()
     x = cp.Variable(tuple(Y.shape))
     some = counts.numpy() > 0
@@ -149,11 +154,24 @@ def test_rates_that_touch_zero():
     least = minimise(x, cost, [x >= 0])[1]
     for c in (counts, counts.float()):
         result = fista(
-            lambda x, c=c: (x - torch.xlogy(c, x + 1e-12)).sum(),
+            lambda x, c=c: (x - term(c, x)).sum(),
             0 * c + 1,
             GroupTV(0.5) + NonNegative(),
         )
         assert result.objective.item() == pytest.approx(least, rel=1e-5) and result.x.min() >= 0
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_probabilities_that_touch_their_bounds(dtype):
+    labels = (Y + randn(25, 4, seed=1) / 3 > 0).to(dtype)
+    x = cp.Variable(tuple(Y.shape))
+    chances = cp.multiply(labels.numpy(), x) + cp.multiply(1 - labels.numpy(), 1 - x)
+    least = minimise(
+        x, tv_expression(x, "position")[0] - cp.sum(cp.log(chances)), [x >= 0, x <= 1]
+    )[1]
+    loss = partial(torch.nn.functional.binary_cross_entropy, target=labels, reduction="sum")
+    result = fista(loss, torch.full_like(labels, 0.5), GroupTV(1.0) + Box(0, 1))
+    assert result.objective.item() == pytest.approx(least, rel=1e-5) and result.x.min() == 0
 
 
 def test_bad_arguments():

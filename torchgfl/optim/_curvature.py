@@ -19,6 +19,9 @@ Times = Callable[[Tensor], Tensor]
 _SAME = 1e-3  # two responses agree within this, or the root of the Hessian's accuracy if more
 _PROBES = 3  # a round of balancing
 _ROUNDS = 8
+_GOLDEN_RATIO = 0.6180339887
+_SAMPLE = 251  # rows are enough for a median
+_MANY_CELLS = 0.25
 _BALANCED = 2.0  # channels within this factor need no further round
 _HEAVY_ROW = 30.0  # times the typical row. One such row, or many light ones, make the rows uneven.
 _LIGHT_ROW = 1 / 30
@@ -28,7 +31,7 @@ _SLOPE_SHARE = 0.1  # of the curvature that a cell's slope implies: see `_floore
 _SLOPES_SHARE = 0.5  # likewise for the channels' matrix, over p
 _MOST_ROTATED = 256  # channels
 _ROUGHNESS = 0.3  # of the probes along constant signals, so that they see a loss of differences too
-_CORRELATED = 3.0  # the condition from which channels of unit scale are worth a rotation
+_CORRELATED = 20.0  # the condition from which channels of unit scale are worth a rotation
 _LEAST_EIGENVALUE = 1e-13  # of channels of unit scale
 
 
@@ -46,8 +49,7 @@ def fit_curvature(
     rng = np.random.default_rng(0)
 
     def times(v: Tensor) -> Tensor:
-        unit = v.abs().amax((1, 2), keepdim=True)  # so that it fits in float32
-        return as_items(hessian.times(from_items(v / unit, shape, channel_dim)), channel_dim) * unit
+        return as_items(hessian.times(from_items(v, shape, channel_dim)), channel_dim)
 
     def laid_out(x: Tensor) -> Tensor:
         return from_items(x, shape, channel_dim)
@@ -55,21 +57,25 @@ def fit_curvature(
     g = as_items(gradient, channel_dim)
     slopes = (g / size.sqrt()).nan_to_num(0.0, 0.0, 0.0)
     channels = _filled(g.square().mean(1, keepdim=True))  # a first guess, in the right units
-    probe = random_signs(g, rng) * channels.rsqrt()
+    scale = _probe_scale(channels)
+    probe = random_signs(g, rng) * scale
     response = times(probe)
+    allowed = max(_SAME**2, hessian.accuracy) * response.square().sum(1)
 
-    def passes_through(factors: Tensor) -> bool:
-        difference = (times(probe * factors) / factors - response).square().sum(1)
-        allowed = max(_SAME**2, hessian.accuracy) * response.square().sum(1)
-        return bool((difference <= allowed).all())
+    def is_unchanged(other: Tensor) -> bool:
+        return bool(((other - response).square().sum(1) <= allowed).all())
 
-    if passes_through(random_signs(g, rng) * _distinct(g, rng)):
+    factors = random_signs(g, rng) * _distinct(g, rng)
+    second_response = times(probe * factors)
+    if is_unchanged(second_response / factors):
         masses, guessed = _floored((response / probe).abs(), slopes)
         return Curvature(Metric(laid_out(masses)), separable=True, guessed=guessed)
-    coupled = g.shape[2] > 1 and not passes_through(_distinct(g[:1, :1], rng))
+    factors = _distinct(g[:1, :1], rng)
+    coupled = g.shape[2] > 1 and not is_unchanged(times(probe * factors) / factors)
     rotate = coupled and g.shape[2] <= _MOST_ROTATED
+    responses = [response, second_response] if g.shape[2] >= _PROBES else []
     rows, channels, guessed = _balance(
-        times, slopes, channels, rng, to_the_end=coupled and not rotate
+        times, slopes, channels, responses, rng, to_the_end=coupled and not rotate
     )
     if not rotate:
         masses = channels if rows is None else rows * channels
@@ -86,10 +92,15 @@ def fit_curvature(
 
 
 def _distinct(like: Tensor, rng: np.random.Generator) -> Tensor:
-    """Factors from 1 to 3, all different. A Hessian passes them only if it keeps them apart."""
+    """Factors from 0.5 to 1.5, all different. A Hessian passes them only if it keeps them apart."""
     count = like.numel()
-    factors = 1 + 2 * ((np.arange(count) * 0.6180339887 + rng.random()) % 1)
+    factors = 0.5 + np.modf(np.arange(count) * _GOLDEN_RATIO + rng.random())[0]
     return torch.from_numpy(factors).view(like.shape).to(like.device)
+
+
+def _probe_scale(masses: Tensor) -> Tensor:
+    """Entries that a loss of these masses feels equally, and at most 1 so that they fit float32."""
+    return (masses.amin((1, 2), keepdim=True) / masses).sqrt()
 
 
 def _filled(channels: Tensor) -> Tensor:
@@ -101,11 +112,15 @@ def _filled(channels: Tensor) -> Tensor:
 
 def _typical(x: Tensor) -> Tensor:
     """The median over the rows of the values that are not 0, or NaN if there is none."""
-    return torch.where(x > 0, x, torch.nan).nanmedian(1, keepdim=True).values
+    for some in (x[:, :: x.shape[1] // _SAMPLE + 1], x):
+        medians = torch.where(some > 0, some, torch.nan).nanmedian(1, keepdim=True).values
+        if not medians.isnan().any():
+            break
+    return medians
 
 
 def _floored(curvatures: Tensor, slopes: Tensor) -> tuple[Tensor, bool]:
-    """Positive masses for the cells, and whether any were raised.
+    """Positive masses for the cells, and whether many were raised.
 
     Where a loss is nearly straight, as Huber's is far out, Newton's step has no end. So a cell is
     given the curvature at which its slope would use up its share of the objective, though never
@@ -115,22 +130,31 @@ def _floored(curvatures: Tensor, slopes: Tensor) -> tuple[Tensor, bool]:
     typical = _typical(curvatures)
     typical = _filled(torch.where(typical > 0, typical, implied.mean(1, keepdim=True)))
     floor = torch.where(curvatures > 0, implied.clamp(_LIGHTEST * typical, typical), typical)
-    guessed = bool(((floor > _BALANCED * curvatures) & (implied > 0)).any())
-    return torch.maximum(curvatures, floor), guessed
+    raised = (implied > _BALANCED * curvatures).sum(1)
+    return torch.maximum(curvatures, floor), bool((raised > _MANY_CELLS * floor.shape[1]).any())
 
 
 def _balance(
-    times: Times, slopes: Tensor, channels: Tensor, rng: np.random.Generator, *, to_the_end: bool
+    times: Times,
+    slopes: Tensor,
+    channels: Tensor,
+    responses: list[Tensor],
+    rng: np.random.Generator,
+    *,
+    to_the_end: bool,
 ) -> tuple[Tensor | None, Tensor, bool]:
     """Factors for the rows and channels that give every row of the Hessian about unit length.
 
     It is Ruiz's equilibration, with lengths from random probes. Rows that are even get None.
+    Any `responses` that are at hand serve for the first round.
     """
     rows = None
     for _ in range(_ROUNDS):
         masses = channels if rows is None else rows * channels
-        probes = (random_signs(slopes, rng) * masses.rsqrt() for _ in range(_PROBES))
-        lengths = (sum(times(probe).square() for probe in probes) * masses / _PROBES).sqrt()
+        scale = _probe_scale(masses)
+        responses = responses or [times(random_signs(slopes, rng) * scale) for _ in range(_PROBES)]
+        lengths = torch.stack(responses).square().mean(0).sqrt() / scale
+        responses = []
         lengths, guessed = _floored(lengths, slopes)
         before = channels
         channels = _typical(lengths if rows is None else lengths / rows)
@@ -163,7 +187,8 @@ def _channel_matrix(
         profile = profile * rows.rsqrt()
         slopes = slopes * rows.rsqrt()
     basis = torch.eye(p, dtype=slopes.dtype, device=slopes.device)
-    matrix = torch.cat([profile.mT @ times(profile * channel) for channel in basis], 1)
+    unit = profile.amax(1, keepdim=True)
+    matrix = unit * torch.cat([profile.mT @ times(profile / unit * c) for c in basis], 1)
     matrix = (matrix + matrix.mT) / (2 * n * (1 + _ROUGHNESS**2))
     implied = slopes.mT @ slopes * (_SLOPES_SHARE / (n * p * p))  # as in `_floored`
     guessed = bool((_diagonal(implied) > _BALANCED * _diagonal(matrix)).any())

@@ -18,18 +18,24 @@ _KINKED = 0.3  # of the growth that a smooth gradient's change would have
 
 EDGE = (
     "the minimum seems to lie on the edge of the loss's domain{refusal}. Add a constraint that "
-    "keeps x inside it, such as NonNegative() or Box(low, high)"
+    "keeps x where the loss and its gradient are finite, such as NonNegative() or Box(low, high)"
 )
 UNBOUNDED = (
     "x keeps growing, so the objective may be unbounded below or have no minimiser. Check the "
     "loss's sign, or add a constraint or a ridge term"
 )
-KINKED = "the loss does not seem to be smooth. Replace absolute values by a Huber loss"
-NARROW = "float32 has too few digits for this problem. Use float64, or centre the data"
+KINKED = (
+    "the loss does not seem to be smooth at this scale. Use a Huber loss for absolute values, with "
+    "a quadratic part that is wide enough, or start nearer"
+)
+NARROW = (
+    "float32 has too few digits for this problem. Use float64, or centre the data. If that fails "
+    "too, check that a minimiser exists"
+)
 ROUNDED = "even float64 has too few digits for this problem. Centre the data, or raise tol"
 UNSETTLED = (
-    "the prox of the sum of penalties did not settle. Check that its constraints have a point in "
-    "common, or rescale the features"
+    "the penalty's prox did not settle. Check that its constraints have a point in "
+    "common, or centre and rescale the features"
 )
 STUCK = (
     "no step lowered the objective. Check that the loss is smooth and convex, and gives the same "

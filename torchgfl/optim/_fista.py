@@ -85,6 +85,10 @@ def fista(
         tol = _TOL if x0.dtype == torch.float64 or differentiate else _FLOAT32_TOL
     tol = tolerance(tol)
 
+    def inside(x: Tensor) -> Tensor:
+        """On a bound a loss such as `x - k log(x)` has a limit, but often no value or gradient."""
+        return loss(term._off_the_bounds(x) if x.numel() else x)
+
     def result(x: Tensor, value: Tensor) -> FistaResult:
         return FistaResult(
             x=x,
@@ -95,7 +99,7 @@ def fista(
         )
 
     with torch.inference_mode(False), torch.no_grad(), progress_bar("fista", show=progress) as bar:
-        run = Run(loss, x0, term, tol=tol, step=step, precondition=precondition)
+        run = Run(inside, x0, term, tol=tol, step=step, precondition=precondition)
         stopped = False
         for _ in range(max_iter):
             if stopped or not run.active.any():
@@ -110,10 +114,19 @@ def fista(
         if not stopped and not run.converged.all():
             _warn(run, tol=tol, max_iter=max_iter)
         x = run.answer()
+        if x.numel() and not torch.equal(off := term._off_the_bounds(x), x):
+            x = x if _is_defined(loss, x) else off
     with torch.set_grad_enabled(differentiate):
         if differentiate and x.numel():
-            x = with_gradients(loss, run.point.x[0], x, run.state)
+            x = with_gradients(inside, run.point.x[0], x, run.state)
         return result(x, loss(x))
+
+
+def _is_defined(loss: Loss, x: Tensor) -> bool:
+    try:
+        return bool(loss(x).isfinite().all())
+    except (ValueError, RuntimeError):  # a hair away, it has just been evaluated
+        return False
 
 
 def _says_stop(answer: object) -> bool:

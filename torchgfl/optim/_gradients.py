@@ -11,6 +11,7 @@ from ._step import State, as_strength
 from ._vectors import narrowed, per_problem, widened
 
 _PROX_ACCURACY = 1e-11
+_NOISE_ULPS = 100  # of the gradient that comes in
 _FLAT = 1e-6  # of the curvature that the step allows: a direction with less has none
 
 _NOT_UNIQUE = (
@@ -36,6 +37,8 @@ def with_gradients(loss: Loss, x: Tensor, answer: Tensor, state: State) -> Tenso
     hessian = pullback(pull, leaf)
     flat = torch.from_numpy(np.full(state.step.shape, _FLAT)).to(x.device)
 
+    noise = _NOISE_ULPS * torch.finfo(answer.dtype).eps
+
     # In whitened coordinates both are symmetric.
     def whitened_jacobian(g: Tensor) -> Tensor:
         return metric.whiten_gradient(jacobian(metric.unwhiten_gradient(g)))
@@ -46,7 +49,9 @@ def with_gradients(loss: Loss, x: Tensor, answer: Tensor, state: State) -> Tenso
     def adjoint(upstream: Tensor) -> list[Tensor]:
         g = metric.whiten_gradient(widened(upstream))
         try:
-            a = solve_adjoint(whitened_jacobian, whitened_hessian, g, flat.ndim, flat=flat)
+            a = solve_adjoint(
+                whitened_jacobian, whitened_hessian, g, flat.ndim, flat=flat, noise=noise
+            )
         except NotUniqueError:
             raise RuntimeError(_NOT_UNIQUE) from None
         return [metric.unwhiten_gradient(g + a - whitened_hessian(a))]

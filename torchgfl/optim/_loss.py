@@ -1,6 +1,7 @@
 """A user's loss: its value, its gradient, and products with its Hessian."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -55,22 +56,32 @@ def evaluator(loss: Loss, like: Tensor) -> Evaluate:
     return evaluate
 
 
-def exact_hessian(loss: Loss, x: Tensor, like: Tensor) -> Hessian | None:
-    """By differentiating the gradient. None if torch cannot."""
+class NoSecondDerivativeError(Exception):
+    """Torch cannot differentiate the loss's gradient."""
+
+
+def exact_hessian(loss: Loss, x: Tensor, like: Tensor) -> Hessian:
+    """By differentiating the gradient. It or its products may raise NoSecondDerivativeError."""
     leaf = narrowed(x, like).detach().requires_grad_()
+    with _second_derivative():
+        _, gradient = value_and_gradient(loss, leaf, create_graph=True)
 
     def times(v: Tensor) -> Tensor:
-        (product,) = torch.autograd.grad(gradient, leaf, narrowed(v, like), retain_graph=True)
+        with _second_derivative():
+            (product,) = torch.autograd.grad(gradient, leaf, narrowed(v, like), retain_graph=True)
         return widened(product).nan_to_num(0.0, 0.0, 0.0)
 
+    return Hessian(times, accuracy=_NOISE_ULPS * torch.finfo(like.dtype).eps)
+
+
+@contextmanager
+def _second_derivative() -> Iterator[None]:
     try:
-        _, gradient = value_and_gradient(loss, leaf, create_graph=True)
-        times(torch.zeros_like(x))
+        yield
     except torch.OutOfMemoryError:
         raise
-    except RuntimeError:  # the loss itself has been evaluated here, so it is the second derivative
-        return None
-    return Hessian(times, accuracy=_NOISE_ULPS * torch.finfo(like.dtype).eps)
+    except RuntimeError as error:  # the loss and its gradient have been evaluated at this point
+        raise NoSecondDerivativeError from error
 
 
 def hessian_by_differences(

@@ -7,7 +7,7 @@ from ..penalties._metric import EUCLIDEAN
 from ._curvature import Curvature
 from ._loss import Hessian, hessian_by_differences
 from ._step import State, Taken
-from ._vectors import Evaluate, Vector, as_items, norm
+from ._vectors import Evaluate, Vector, as_items, minus, norm
 from ._verdict import channel_dims, fit_curvatures, gradient_noise, judge, objective_at
 
 _FAR = 1e-2  # an error above this needs no second look
@@ -64,8 +64,12 @@ class Monitor:
         return min(float(judge(taken, noise, objective, self._curvatures, state).error), 1.0)
 
 
-def error_of_a_fixed_step(residual: Vector, gradient: Vector, state: State) -> float:
+def error_of_a_fixed_step(
+    gradient: Vector, *, target: Vector, new: Vector, steps: list[float], state: State
+) -> float:
     """The parts of the measure that need no further evaluation: overall, and by channel."""
+    rows = zip(gradient, minus(target, new), steps, strict=True)
+    residual = [torch.add(g, away, alpha=1 / step if step else 0) for g, away, step in rows]
     with np.errstate(all="ignore"):
         errors = [float(np.nan_to_num(norm(residual, 0) / norm(gradient, 0), posinf=1.0))]
     for r, g, penalty, dim in zip(

@@ -52,6 +52,7 @@ class FISTA(torch.optim.Optimizer):
     """
 
     _monitor: Monitor | None = None
+    _last_fixed_step: Callable[[], float] | None = None  # its error, which few callers ask for
 
     def __init__(
         self,
@@ -90,6 +91,8 @@ class FISTA(torch.optim.Optimizer):
         It is the measure of `FistaResult.error`. With a fixed `lr` it leaves out the parts that
         need further calls of the closure.
         """
+        if self._last_fixed_step is not None:
+            return self._last_fixed_step()
         entries = (self.state.get(p, {}) for group in self.param_groups for p in group["params"])
         verdicts = [entry["shared"].get("verdict", 1.0) for entry in entries if "shared" in entry]
         return max(verdicts, default=1.0)
@@ -147,6 +150,7 @@ class FISTA(torch.optim.Optimizer):
                 self._monitor = Monitor(x)
             verdict = self._monitor.error_after(taken, domain, state)
         self._store(params, state, verdict)
+        self._last_fixed_step = None
         new = []
         for i, param in enumerate(params):
             new.append(_in_the_type_of(param, taken.point.x[i], state.penalties[i]))
@@ -177,9 +181,10 @@ class FISTA(torch.optim.Optimizer):
             gradient = calls.gradient_at(y)
         steps = [float(group["lr"]) for _, group in pairs]
         new, target = fixed_step(x, y, gradient, steps, state)
-        rows = zip(gradient, minus(target, new), steps, strict=True)
-        residual = [torch.add(g, away, alpha=1 / step if step else 0) for g, away, step in rows]
-        self._store(params, state, error_of_a_fixed_step(residual, gradient, state))
+        self._last_fixed_step = partial(
+            error_of_a_fixed_step, gradient, target=target, new=new, steps=steps, state=state
+        )
+        self._store(params, state, verdict=1.0)
         return new
 
     def _gradient_ahead(self, params: list[Tensor], state: State) -> Vector:
@@ -251,7 +256,7 @@ class FISTA(torch.optim.Optimizer):
                 )
                 for name in entry.keys() & _WIDE:
                     self.state[param][name] = tree_map_only(Tensor, move, entry[name])
-        self._monitor = None
+        self._monitor = self._last_fixed_step = None
 
 
 class _Calls:

@@ -9,7 +9,14 @@ from ..penalties._term import Term
 from ._curvature import Curvature
 from ._diagnosis import diagnose
 from ._domain import Domain
-from ._loss import Hessian, Loss, evaluator, exact_hessian, hessian_by_differences
+from ._loss import (
+    Hessian,
+    Loss,
+    NoSecondDerivativeError,
+    evaluator,
+    exact_hessian,
+    hessian_by_differences,
+)
 from ._step import State, Taken, searched_step
 from ._vectors import Point, dot, is_finite, minus, narrowed, on_host, widened
 from ._verdict import Objective, fit_curvatures, gradient_noise, judge, objective_at, penalty_value
@@ -118,13 +125,22 @@ class Run:
         return bool(shrunk) and waited >= max(_FIRST_REFIT, _LOOK_SHARE * self._steps)
 
     def _fit(self, objective: Objective) -> None:
-        self._curvatures = fit_curvatures(self.point, self.state, objective, self._hessian)
+        try:
+            self._curvatures = fit_curvatures(
+                self.point, self.state, objective, self._exact_hessian
+            )
+        except NoSecondDerivativeError:
+            self._curvatures = fit_curvatures(
+                self.point, self.state, objective, self._rough_hessian
+            )
         self._stale = self._curvatures[0].guessed
         self._fitted_at = self._steps
 
-    def _hessian(self, index: int, channel_dim: int) -> Hessian:
-        hessian = exact_hessian(self._loss, self.point.x[index], like=self._like)
-        return hessian or hessian_by_differences(
+    def _exact_hessian(self, index: int, channel_dim: int) -> Hessian:
+        return exact_hessian(self._loss, self.point.x[index], like=self._like)
+
+    def _rough_hessian(self, index: int, channel_dim: int) -> Hessian:
+        return hessian_by_differences(
             self._domain, self.point, index, eps=self.state.eps, channel_dim=channel_dim
         )
 
@@ -161,7 +177,8 @@ class Run:
     def _judge(self, taken: Taken, moved: np.ndarray) -> None:
         """A full verdict costs an evaluation or more, so most steps make do with an estimate."""
         rough = taken.rough_error() + taken.prox_error
-        estimate = np.minimum(rough * self._correction, 1.0)
+        with np.errstate(over="ignore"):
+            estimate = np.minimum(rough * self._correction, 1.0)
         due = moved & (estimate <= self._tol)
         if self._steps - self._looked_at >= max(_LOOK_EVERY, _LOOK_SHARE * self._steps):
             due |= moved & (rough > _SLOW * self._error_at_look)

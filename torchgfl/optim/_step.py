@@ -120,14 +120,18 @@ class Taken(NamedTuple):
     met_edge: np.ndarray  # a trial point was outside the loss's domain
     residual: Vector  # a subgradient of the whole objective there
     residual_norm: np.ndarray
-    gradient_norm: np.ndarray
+    gradient_norm: np.ndarray  # at the step's origin
     doubt: np.ndarray  # how far the residual may be off, by rounding and an inexact prox
     prox_error: float  # the relative error of the penalty's strength in that prox
 
     def rough_error(self) -> np.ndarray:
         """The residual over the gradient. `_verdict.py` refines it."""
         with np.errstate(all="ignore"):
-            return np.nan_to_num((self.residual_norm + self.doubt) / self.gradient_norm, nan=1.0)
+            return np.nan_to_num(
+                (self.residual_norm + self.doubt) / self.gradient_norm,
+                nan=1.0,
+                posinf=1 / np.finfo(float).eps,
+            )
 
 
 class _Origin(NamedTuple):
@@ -143,8 +147,8 @@ class _Origin(NamedTuple):
 class _Trial(NamedTuple):
     wanted: np.ndarray
     step: np.ndarray  # which may have been rounded down
-    target: Vector  # what the prox was given
     point: Point
+    change: Vector  # of the gradient, from the origin
     push: Vector  # the metric times the move from the origin
     square: np.ndarray  # of the move's length
     ratio: np.ndarray  # the step over the longest that the curvature along the move allows
@@ -238,7 +242,8 @@ def _try(
     move = minus(new.x, y.x)
     push = state.each(Metric.times, move)
     square = state.dot(push, move)
-    bend = state.dot(minus(new.gradient, y.gradient), move)
+    change = minus(new.gradient, y.gradient)
+    bend = state.dot(change, move)
     # For a convex loss, curvature below 1 / step along the move ensures descent, and gradients
     # show it long after values have run out of digits. Values guard the other losses.
     rounding = _ULPS * state.eps * (origin.gradient_norm + origin.size / step) * np.sqrt(square)
@@ -248,7 +253,7 @@ def _try(
     return _Trial(
         wanted=wanted,
         step=step,
-        target=target,
+        change=change,
         point=new,
         push=push,
         square=square,
@@ -261,8 +266,7 @@ def _try(
 def _evidence(trial: _Trial, origin: _Origin, state: State, accuracy: float) -> Taken:
     """What the prox took away, over the step, is a subgradient of the penalty at the new point."""
     new = trial.point
-    taken_away = state.each(Metric.times, minus(trial.target, new.x))
-    residual = add_scaled(new.gradient, 1 / trial.step, taken_away)
+    residual = add_scaled(trial.change, -1 / trial.step, trial.push)
     ndim = state.age.ndim
     nowhere = np.zeros(state.age.shape, bool)
     return Taken(
@@ -271,7 +275,7 @@ def _evidence(trial: _Trial, origin: _Origin, state: State, accuracy: float) -> 
         met_edge=nowhere,
         residual=residual,
         residual_norm=norm(state.each(Metric.whiten_gradient, residual), ndim),
-        gradient_norm=norm(state.each(Metric.whiten_gradient, new.gradient), ndim),
+        gradient_norm=origin.gradient_norm,
         doubt=(np.finfo(float).eps * origin.size + state.slack()) / trial.step,
         prox_error=accuracy if accuracy > _TIGHTEST_PROX else 0.0,
     )

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..penalties._metric import EUCLIDEAN
 from ._curvature import Curvature, fit_curvature
 from ._loss import Hessian
 from ._step import State, Taken
@@ -19,6 +20,7 @@ from ._vectors import (
     Point,
     Vector,
     as_items,
+    from_items,
     is_finite,
     minus,
     mix,
@@ -35,6 +37,10 @@ _UNEXPLAINED = 0.1  # of a channel's entries may be above that, and it has still
 _TOLERABLE_NOISE = 1e-3  # of the gradient
 _TOLERABLE_CHANNEL_NOISE = 1e-2
 _NOISE_COST = {True: 1e-6, False: 1e-8}  # of the objective, by whether the type is narrow
+# A stiff direction's noise can drown a real gradient in the others. The stiffer it is, the more
+# that noise costs, so below this share of the objective it cannot hide much.
+_HARMLESS_NOISE = {True: 1e-9, False: 3e-17}
+_EXACT_FIT = {True: 0.5, False: 64.0}  # of the noise's cost: a loss this small is only rounding
 # The gradient counts for at most this much of the objective, or else for a share of itself.
 _MOST_PULL = 10.0
 _LEAST_PULL = 1e-4
@@ -86,6 +92,9 @@ def fit_curvatures(
     cells = sum(x.numel() for x in point.x) / state.age.size
     curvatures = []
     for index, (gradient, dim) in enumerate(zip(point.gradient, channel_dims(state), strict=True)):
+        if not gradient.numel():
+            curvatures.append(Curvature(EUCLIDEAN, separable=True, guessed=False))
+            continue
         size = per_problem(objective.size / cells, gradient).expand(gradient.shape)
         curvatures.append(
             fit_curvature(
@@ -139,9 +148,12 @@ def judge(
     error = np.where(error == 0, 0.0, error / pull)
 
     channels = _judge_channels(taken, noise, state, separable=separable)
-    error = np.maximum(error, channels.worst**2)
+    drowned = length(channels.noise_where_vanished) ** 2
+    harmless = (_NOISE_COST if separable else _HARMLESS_NOISE)[narrow] * objective.size
+    excused = (drowned <= harmless) | (objective.size <= _EXACT_FIT[narrow] * rounding**2)
+    error = np.maximum(error, np.where(excused, channels.worst**2, 1.0))
     # With no penalty left to cancel, the gradient itself is the residual.
-    at_rest = channels.all_vanished & (objective.penalty == 0)
+    at_rest = channels.all_vanished & excused & (objective.penalty == 0)
     at_rest &= np.maximum(gradient, residual) <= _VANISHED * rounding
     error = np.where(at_rest, 0.0, np.nan_to_num(error, nan=1.0, posinf=1.0))
     rounded_out = (residual <= _NOISE_ALLOWANCE * rounding) & (gradient > 0) & (error > 0)
@@ -151,6 +163,7 @@ def judge(
 class _Channels(NamedTuple):
     worst: np.ndarray  # the largest ratio of a channel's residual to its gradient
     all_vanished: np.ndarray
+    noise_where_vanished: Vector
 
 
 def _judge_channels(taken: Taken, noise: Vector, state: State, *, separable: bool) -> _Channels:
@@ -158,17 +171,21 @@ def _judge_channels(taken: Taken, noise: Vector, state: State, *, separable: boo
     shape = state.age.shape
     worst = np.zeros(shape)
     all_vanished = np.ones(shape, bool)
+    hiding = list(noise)
     for i, dim in enumerate(channel_dims(state)):
+        if not noise[i].numel():
+            continue
         g, r, e = (as_items(v[i], dim) for v in (taken.point.gradient, taken.residual, noise))
         nudged = e != 0  # a third of the entries may have been left as they were
         above = ((g.abs() > _VANISHED * e.abs()) & nudged).sum(1)
         slope, residual, rounding = (torch.linalg.vector_norm(v, dim=1) for v in (g, r, e))
         vanished = (above <= _UNEXPLAINED * nudged.sum(1)) & (slope <= _VANISHED * rounding)
         all_vanished &= on_host(vanished.reshape(*shape, -1).all(-1))
+        hiding[i] = from_items(e * vanished[:, None], noise[i].shape, dim)
         if state.penalties[i] is None:  # its residual is its gradient
             continue
         tolerable = (rounding <= _TOLERABLE_CHANNEL_NOISE * slope) | separable
         ratios = (residual - _NOISE_ALLOWANCE * rounding * tolerable).relu() / slope
         ratios = torch.where(vanished, 0.0, ratios)
         worst = np.maximum(worst, on_host(ratios.reshape(*shape, -1).amax(-1)))
-    return _Channels(worst, all_vanished)
+    return _Channels(worst=worst, all_vanished=all_vanished, noise_where_vanished=hiding)

@@ -1,8 +1,11 @@
 """Penalties for `fista` and `optim.FISTA`. Each has `value` and `prox`, and they add with `+`."""
 
+import torch as _torch
+
 from ._base import Penalty
 from ._constraints import Box, NonNegative, Simplex
 from ._norms import L1, ChannelNorm, PositionNorm
+from ._sum import Sum as _Sum
 from ._variation import ChannelTV, GroupTV, GroupTVBall
 
 __all__ = [
@@ -17,3 +20,20 @@ __all__ = [
     "PositionNorm",
     "Simplex",
 ]
+
+# Lightning loads a checkpoint's hyperparameters with weights_only=True. These hold only data.
+_torch.serialization.add_safe_globals(
+    [
+        L1,
+        Box,
+        ChannelNorm,
+        ChannelTV,
+        GroupTV,
+        GroupTVBall,
+        NonNegative,
+        PositionNorm,
+        Simplex,
+        _Sum,
+    ]
+)
+_torch.serialization.add_safe_globals([(_Sum, f"{__name__}._base.Sum")])  # its name in 0.1.0

@@ -9,15 +9,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.problem import Problem, Strength, make_problem
+from .._core.problem import Problem, Strength
 from .._utils.checks import real_tensor
 from ._metric import EUCLIDEAN, Metric
-from ._term import Setting, Term
+from ._term import Setting, Term, problem_for
 
 Bound = float | Tensor
 
 _ROOM = 1e-6  # a row's sum may be this far from 1, or its type's rounding if that is more
 _SUM_ROUNDING = 4  # units in the last place
+_HAIR = 1e-11  # of a channel's size
+_LEAST_HAIR = 0.45  # as a power of the least number, so that its square is still one
 _CPU = torch.device("cpu")
 
 
@@ -43,7 +45,7 @@ class Constraint(Term):
 
     def _prepare(self, x: Tensor, masses: Tensor | None = None) -> tuple[Problem, _Limits]:
         dim = self._simplex_dim()
-        problem = make_problem(x, dim=-2 if dim is None else dim, cell_weights=masses, name="x")
+        problem = problem_for(x, dim=-2 if dim is None else dim, cell_weights=masses)
         lows = [_bound(problem, low, "low") for low, _ in self._bounds()]
         highs = [_bound(problem, high, "high") for _, high in self._bounds()]
         return problem, _Limits(low=reduce(torch.maximum, lows), high=reduce(torch.minimum, highs))
@@ -71,6 +73,21 @@ class Constraint(Term):
             u = problem.y
         return problem.layout.signal(_clamped(u, limits, problem.layout.dtype))
 
+    def _off_the_bounds(self, x: Tensor) -> Tensor:
+        with torch.no_grad():
+            problem, limits = self._prepare(x)
+            y = problem.y
+            info = torch.finfo(x.dtype)
+            sizes = y.abs().mean(1, keepdim=True)
+            sizes = torch.where(sizes > 0, sizes, sizes.amax(2, keepdim=True))
+            hair = torch.maximum(_HAIR * sizes, info.eps * y.abs()).clamp_min(
+                info.tiny**_LEAST_HAIR
+            )
+            inward = (y == limits.low.to(y.dtype)).to(y.dtype) - (y == limits.high.to(y.dtype)).to(
+                y.dtype
+            )
+        return x + problem.layout.signal(inward * hair)
+
     def _feasible(self, x: Tensor, metric: Metric = EUCLIDEAN) -> Tensor:
         if x.dtype == torch.float64:
             if metric.masses is not None and x.ndim > 1:  # one mass a channel keeps rows equal
@@ -85,7 +102,7 @@ def _bound(problem: Problem, bound: Bound, name: str) -> Tensor:
     tensor = real_tensor(bound, name, problem.y.device)
     if tensor.ndim == 0:
         return tensor
-    return problem.layout.cellwise(tensor, name, *problem.y.shape[1:])
+    return problem.layout.cellwise(tensor, name, problem.y.shape[1])
 
 
 def _require_order(limits: _Limits) -> None:

@@ -83,7 +83,14 @@ class Metric:
         """M x."""
         if self.masses is None:
             return x
-        return self.rotate_back(self.rotate(x) * self.masses)
+        if self.rotation is None:
+            return x * self.masses
+        return self._scaled(self._turn(x, self._block))
+
+    @cached_property
+    def _block(self) -> Tensor:
+        assert self.rotation is not None and self.eigenvalues is not None
+        return self.rotation * self.eigenvalues.flatten(-2)[..., None, :] @ self.rotation.mT
 
     def solve(self, g: Tensor) -> Tensor:
         """The inverse of M times g."""

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from .._core.edges import magnitudes, norms
-from .._core.problem import Problem, Strength, make_problem
+from .._core.problem import Problem, Strength
 from .._utils.checks import real_tensor, strength_tensor
-from ._term import Setting, Term, scaled_strength, times
+from ._term import Setting, Term, problem_for, scaled_strength, times
 
 _NEWTON_STEPS = 60
 _SETTLED = 1e-8  # one more Newton step from here leaves only rounding
@@ -36,16 +36,16 @@ class _GroupNorm(Term):
             return strength
         weights = real_tensor(self.weights, "weights", problem.y.device)
         strength_tensor(weights, "weights")
-        return times(strength, problem.layout.cellwise(weights, "weights", *problem.y.shape[1:]))
+        return times(strength, problem.layout.cellwise(weights, "weights", problem.y.shape[1]))
 
     def value(self, x: Tensor) -> Tensor:
-        problem = make_problem(x, dim=self.dim, name="x")
+        problem = problem_for(x, dim=self.dim)
         value = times(self._strengths(problem, 1.0), self._norms(problem.y)).sum((1, 2))
         return problem.layout.per_item(value, problem.layout.dtype)
 
     def _prox(self, x: Tensor, step: Strength, setting: Setting) -> Tensor:
         metric = setting.metric
-        problem = make_problem(metric.rotate(x), dim=self.dim, cell_weights=metric.masses, name="x")
+        problem = problem_for(metric.rotate(x), dim=self.dim, cell_weights=metric.masses)
         if isinstance(self.lam, Tensor):
             strength_tensor(self.lam, "lam")  # an optimiser may have moved it
         threshold = self._strengths(problem, step)

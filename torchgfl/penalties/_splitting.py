@@ -68,11 +68,11 @@ class Splitting:
 
     def _prox(self, i: int, x: Tensor, stiffness: Tensor, accuracy: float) -> Tensor:
         """Of term i, with the masses multiplied by a stiffness."""
+        setting = self.setting._replace(memory=self.memories[i], accuracy=accuracy)
         if stiffness.ndim == 0:
-            step = self.step / stiffness.item()
-            return self.terms[i]._prox(x, step, Setting(self.memories[i], accuracy, self.metric))
+            return self.terms[i]._prox(x, self.step / stiffness.item(), setting)
         metric = Metric(self.metric.times(stiffness))
-        return self.terms[i]._prox(x, self.step, Setting(self.memories[i], accuracy, metric))
+        return self.terms[i]._prox(x, self.step, setting._replace(metric=metric))
 
     def solve(self) -> Tensor:
         """The prox, with every constraint holding."""
@@ -83,7 +83,7 @@ class Splitting:
         u = self._with_exact_zeros(x)
         for term in self.others:
             u = term._feasible(u, self.metric)
-        slack = error + self._square(_masked(u - x, real)) + self._narrow_rounding()
+        slack = error + self._square(_masked(u - x, real)) + self._slack_of_the_terms()
         self.setting.memory["slack"] = slack
         return u
 
@@ -118,7 +118,7 @@ class Splitting:
             stiffness = 1 + _total([copy.stiffness for copy in self.copies])
             pulls = [copy.stiffness * (copy.u - self.y) - copy.force for copy in self.copies]
             x = self._prox(0, torch.addcdiv(self.y, _total(pulls), stiffness), stiffness, inner)
-            allowed = accuracy**2 * self._square(self.y - x) + rounding + self._narrow_rounding()
+            allowed = accuracy**2 * self._square(self.y - x) + rounding + self._slack_of_the_terms()
             if not done:
                 stiffest = self._stiffest(x, allowed)
             change = _FASTEST_CHANGE ** (1 / (1 + done / _CALMING) ** 2)
@@ -154,8 +154,8 @@ class Splitting:
         stiffest = per_item((allowed / cells).sqrt(), x) / rounding
         return stiffest.nan_to_num(_STIFFEST).clamp(_ALWAYS_ALLOWED, _STIFFEST)
 
-    def _narrow_rounding(self) -> Tensor | float:
-        """The squared error of the terms that work in float32."""
+    def _slack_of_the_terms(self) -> Tensor | float:
+        """The squared error of terms that work in float32, or whose own solve fell short."""
         return sum(memory.get("slack", 0.0) for memory in self.memories)
 
     def _warn(self) -> None:

@@ -57,6 +57,11 @@ class Sum(Term):
     def _needs_gradients(self, x: Tensor) -> bool:
         return any(as_term(term)._needs_gradients(x) for term in self.terms)
 
+    def _off_the_bounds(self, x: Tensor) -> Tensor:
+        for term in self._parts():
+            x = term._off_the_bounds(x)
+        return x
+
     def _feasible(self, x: Tensor, metric: Metric = EUCLIDEAN) -> Tensor:
         for term in self._parts():
             x = term._feasible(x, metric)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core.implicit import per_item
-from .._core.problem import Problem, Strength
+from .._core.problem import Problem, Strength, make_problem
 from .._utils.checks import strength_tensor, type_name
 from ._base import Penalty
 from ._metric import EUCLIDEAN, Metric
@@ -61,16 +61,20 @@ class Term(Penalty):
             return True
         return self._takes_rotations and self._channel_dim(ndim) == metric.channel_dim
 
+    def _off_the_bounds(self, x: Tensor) -> Tensor:
+        """x, with any value that lies on a bound moved a hair inside. Its derivative is 1."""
+        return x
+
     def _real_rows(self, x: Tensor) -> Tensor | None:
         """Which rows of x are not padding, if it knows of any padding."""
         return None
 
     def _tidied(self, x: Tensor, memory: Memory) -> Tensor:
-        """Its last prox after a rotation, with the exact structure that the rotation blurred."""
+        """Its last prox, rotated back, with the exact structure that this blurred."""
         return x
 
     def _feasible(self, x: Tensor, metric: Metric = EUCLIDEAN) -> Tensor:
-        """x, moved onto its constraints from just outside, by a move that is short in the metric."""
+        """x, moved onto its constraints from just outside, by a short move in the metric."""
         return x
 
 
@@ -158,6 +162,16 @@ def as_term(penalty: Penalty) -> Term:
     if isinstance(penalty, Term) and type(penalty).prox is Term.prox:
         return penalty
     return _UsersTerm(penalty)
+
+
+def problem_for(x: Tensor, *, dim: int, **options: Any) -> Problem:
+    """The optimisers take the leading axes for the batch, so dim must be one of the last two."""
+    if isinstance(x, Tensor) and dim not in (-2, -1, max(x.ndim - 2, 0), x.ndim - 1):
+        raise ValueError(
+            f"a penalty's dim must be -2 for (..., n, p) or -1 for (..., p, n), got {dim!r} "
+            f"with x of shape {tuple(x.shape)}"
+        )
+    return make_problem(x, dim=dim, name="x", **options)
 
 
 def scaled_strength(problem: Problem, lam: Strength, step: Strength) -> Tensor:

@@ -1,16 +1,20 @@
 """Penalties on the jumps between positions."""
 
+import math
 from abc import abstractmethod
 
 import torch
 from torch import Tensor
 
-from .._core.edges import rows_inside, segment_rows
-from .._core.problem import Problem, Strength, Weights, make_options, make_problem, named_weights
+from .._backends.constants import DEFAULT_TOL
+from .._backends.protocol import SolveResult
+from .._backends.status import KKT_ERROR, STATUS, UNFINISHED
+from .._core.edges import rows_inside, without_padding
+from .._core.problem import Problem, Strength, Weights, make_options, named_weights
 from .._utils.checks import strength_tensor
 from ..functional._measures import variation_of
 from ._metric import EUCLIDEAN, Metric
-from ._term import Memory, Setting, Term, scaled_strength, times
+from ._term import FULL_ACCURACY, Memory, Setting, Term, problem_for, scaled_strength, times
 
 _TOL_SHARE = 0.3  # of the accuracy asked for
 _TIGHTEST_TOL = 1e-12
@@ -22,19 +26,42 @@ _ROOM = 1e-6  # relative to the radius: a variation this far above it is still i
 class _Variation(Term):
     _takes_rotations = True
 
-    def __init__(self, weights: Weights, dim: int, lengths: Tensor | None) -> None:
+    # Penalties pickled by 0.1.0 lack these.
+    mask: Tensor | None = None
+    tol: float | None = None
+    backend = "auto"
+
+    def __init__(
+        self,
+        *,
+        weights: Weights,
+        dim: int,
+        lengths: Tensor | None,
+        mask: Tensor | None,
+        tol: float | None,
+        backend: str,
+    ) -> None:
+        make_options(tol=DEFAULT_TOL if tol is None else tol, backend=backend)
         self.weights = named_weights(weights) if isinstance(weights, str) else weights
         self.dim = dim
         self.lengths = lengths
+        self.mask = mask
+        self.tol = tol
+        if backend != "auto":  # so that it shows only then
+            self.backend = backend
+
+    @property
+    def _takes_masses(self) -> bool:  # type: ignore[override]
+        return self.backend != "triton"
 
     def _problem(self, x: Tensor, masses: Tensor | None = None) -> Problem:
-        return make_problem(
+        return problem_for(
             x,
             weights=self.weights,
             dim=self.dim,
             lengths=self.lengths,
+            mask=self.mask,
             cell_weights=masses,
-            name="x",
         )
 
     def _prox(self, x: Tensor, step: Strength, setting: Setting) -> Tensor:
@@ -42,41 +69,66 @@ class _Variation(Term):
         problem = self._problem(metric.rotate(x), metric.masses)
         u = self._smooth(problem, step, setting)
         if metric.rotation is None:
-            return problem.layout.signal(u)
-        return self._tidied(metric.rotate_back(problem.layout.signal(u)), setting.memory)
+            return problem.signal(u)
+        u = u @ metric.rotation.reshape(-1, *metric.rotation.shape[-2:]).mT
+        return problem.signal(_flat_between_jumps(u, problem, setting.memory["state"]))
 
     def _tidied(self, x: Tensor, memory: Memory) -> Tensor:
-        """Repeat each segment's first row, since a matrix product can round equal rows apart."""
-        if x.requires_grad:
-            return x
         problem = self._problem(x)
-        rows = torch.arange(problem.y.shape[1], device=x.device)
-        starts = memory["state"] != 0
-        if problem.lengths is not None:
-            starts = starts | (rows >= problem.lengths[:, None])
-        return problem.layout.signal(segment_rows(problem.y, (rows * starts).cummax(1).values))
+        return problem.signal(_flat_between_jumps(problem.y, problem, memory["state"]))
 
     @abstractmethod
     def _smooth(self, problem: Problem, step: Strength, setting: Setting) -> Tensor:
         """The prox, as (batch, n, p)."""
+
+    def _solve(
+        self, problem: Problem, strength: Tensor, setting: Setting, *, constrained: bool = False
+    ) -> Tensor:
+        tol = min(max(_TOL_SHARE * setting.accuracy, _TIGHTEST_TOL), _LOOSEST_TOL)
+        options = make_options(tol=tol, backend=self.backend)._replace(acceptable=_ACCEPTABLE)
+        if self.tol is not None and setting.accuracy == FULL_ACCURACY:  # the caller has no wish
+            options = make_options(tol=self.tol, backend=self.backend)
+        if setting.patience is not None:  # the optimiser counts a failure against its verdict
+            options = options._replace(acceptable=math.inf)
+        warm = setting.memory.get("state")
+        result = problem.solve(strength, options, warm=warm, constrained=constrained)
+        setting.memory["state"] = result.state
+        if setting.patience is not None:
+            _note_failures(problem, result, setting.memory)
+        return result.u
 
     def _real_rows(self, x: Tensor) -> Tensor | None:
         problem = self._problem(x)
         if problem.lengths is None:
             return None
         inside = rows_inside(problem.lengths, problem.y.shape[1])
-        return problem.layout.signal(inside[..., None].to(problem.y.dtype))
+        return problem.signal(inside[..., None].to(problem.y.dtype).expand_as(problem.y))
 
 
-def _solve(
-    problem: Problem, strength: Tensor, setting: Setting, *, constrained: bool = False
-) -> Tensor:
-    tol = min(max(_TOL_SHARE * setting.accuracy, _TIGHTEST_TOL), _LOOSEST_TOL)
-    warm = setting.memory.get("state")
-    options = make_options(tol=tol)._replace(acceptable=_ACCEPTABLE)
-    result = problem.solve(strength, options, warm=warm, constrained=constrained)
-    setting.memory["state"] = result.state
-    return result.u
+def _note_failures(problem: Problem, result: SolveResult, memory: Memory) -> None:
+    """Leave as `slack` how far an unfinished solve may be off, squared, in the metric."""
+    memory.pop("slack", None)
+    unfinished = result.report[:, STATUS] == UNFINISHED
+    if not unfinished.any():
+        return
+    squares = without_padding(problem.y - result.u, problem.lengths).square()
+    if problem.cells is not None:
+        squares = squares * problem.cells
+    if problem.masses is not None:
+        squares = squares * problem.masses[..., None]
+    slack = (result.report[:, KKT_ERROR] * unfinished).square() * squares.sum((1, 2))
+    memory["slack"] = slack.reshape(*problem.layout.batch_shape, -1).sum(-1)
+
+
+def _flat_between_jumps(u: Tensor, problem: Problem, state: Tensor) -> Tensor:
+    """Repeat each segment's first row, since a matrix product can round equal rows apart."""
+    if u.requires_grad:  # derivatives must also see the free breaks that are not in use
+        return u
+    starts = state != 0  # an item's first entry is its scale
+    if problem.lengths is not None:
+        starts |= ~rows_inside(problem.lengths, u.shape[1])
+    rows = torch.arange(starts.numel(), device=u.device) * starts.flatten()
+    return u.flatten(0, 1).index_select(0, rows.cummax(0).values).view(u.shape)
 
 
 class GroupTV(_Variation):
@@ -87,6 +139,9 @@ class GroupTV(_Variation):
         weights: `"position"`, `"uniform"`, or a tensor that broadcasts to `(..., n - 1)`.
         dim: The position axis: -2, or -1 for the layout `(..., p, n)`.
         lengths: The number of real rows in each item of a padded batch.
+        mask: Which rows are real, as in `prox`.
+        tol: As in `prox`, for this penalty's own `prox`. A sum or a step search sets its own.
+        backend: As in `prox`. `"triton"` turns preconditioning off.
     """
 
     _rank = 1
@@ -98,10 +153,15 @@ class GroupTV(_Variation):
         weights: Weights = "position",
         dim: int = -2,
         lengths: Tensor | None = None,
+        mask: Tensor | None = None,
+        tol: float | None = None,
+        backend: str = "auto",
     ) -> None:
         strength_tensor(lam, "lam")
         self.lam = lam
-        super().__init__(weights, dim, lengths)
+        super().__init__(
+            weights=weights, dim=dim, lengths=lengths, mask=mask, tol=tol, backend=backend
+        )
 
     def value(self, x: Tensor) -> Tensor:
         problem = self._problem(x)
@@ -112,7 +172,7 @@ class GroupTV(_Variation):
         return variation_of(problem)
 
     def _smooth(self, problem: Problem, step: Strength, setting: Setting) -> Tensor:
-        return _solve(problem, scaled_strength(problem, self.lam, step), setting)
+        return self._solve(problem, scaled_strength(problem, self.lam, step), setting)
 
 
 class ChannelTV(GroupTV):
@@ -123,6 +183,9 @@ class ChannelTV(GroupTV):
         weights: `"position"`, `"uniform"`, or a tensor that broadcasts to `(..., n - 1)`.
         dim: The position axis: -2, or -1 for the layout `(..., p, n)`.
         lengths: The number of real rows in each item of a padded batch.
+        mask: Which rows are real, as in `prox`.
+        tol: As in `prox`, for this penalty's own `prox`. A sum or a step search sets its own.
+        backend: As in `prox`. `"triton"` turns preconditioning off.
     """
 
     _rank = 2
@@ -135,7 +198,7 @@ class ChannelTV(GroupTV):
     def _smooth(self, problem: Problem, step: Strength, setting: Setting) -> Tensor:
         count, n, p = problem.y.shape
         lam = scaled_strength(problem, self.lam, step).repeat_interleave(p)
-        u = _solve(_one_channel_each(problem), lam, setting)
+        u = self._solve(_one_channel_each(problem), lam, setting)
         return u.view(count, p, n).transpose(1, 2).contiguous()
 
 
@@ -161,6 +224,9 @@ class GroupTVBall(_Variation):
         weights: `"position"`, `"uniform"`, or a tensor that broadcasts to `(..., n - 1)`.
         dim: The position axis: -2, or -1 for the layout `(..., p, n)`.
         lengths: The number of real rows in each item of a padded batch.
+        mask: Which rows are real, as in `prox`.
+        tol: As in `prox`, for this penalty's own `prox`. A sum or a step search sets its own.
+        backend: As in `prox`. `"triton"` turns preconditioning off.
     """
 
     _rank = 0
@@ -172,10 +238,15 @@ class GroupTVBall(_Variation):
         weights: Weights = "position",
         dim: int = -2,
         lengths: Tensor | None = None,
+        mask: Tensor | None = None,
+        tol: float | None = None,
+        backend: str = "auto",
     ) -> None:
         strength_tensor(radius, "radius")
         self.radius = radius
-        super().__init__(weights, dim, lengths)
+        super().__init__(
+            weights=weights, dim=dim, lengths=lengths, mask=mask, tol=tol, backend=backend
+        )
 
     def value(self, x: Tensor) -> Tensor:
         problem = self._problem(x)
@@ -186,7 +257,9 @@ class GroupTVBall(_Variation):
         return problem.layout.per_item(value, problem.layout.dtype)
 
     def _smooth(self, problem: Problem, step: Strength, setting: Setting) -> Tensor:
-        return _solve(problem, problem.strength(self.radius, "radius"), setting, constrained=True)
+        return self._solve(
+            problem, problem.strength(self.radius, "radius"), setting, constrained=True
+        )
 
     def _feasible(self, x: Tensor, metric: Metric = EUCLIDEAN) -> Tensor:
         if not self.value(x).isinf().any():
