@@ -7,6 +7,7 @@ from ._utils import errors as _errors
 from ._utils.errors import ConvergenceWarning
 from .functional import (
     Solution,
+    find_jumps,
     lambda_max,
     pool,
     position_weights,
@@ -34,6 +35,7 @@ __all__ = [
     "Segmentation",
     "Solution",
     "datasets",
+    "find_jumps",
     "first_change_points",
     "fista",
     "lambda_max",

@@ -25,9 +25,13 @@ def measure(shape: tuple[int, int, int], share: float, device: torch.device) -> 
     difference = max((a - b).abs().max() for a, b in zip(step("triton"), step("cpu"), strict=True))
     jumps = torchgfl.solve(y, lam, backend="cpu").jumps.sum() / len(y)
     print_row(
-        " x ".join(map(str, shape)), f"{jumps:.0f}", f"{1e3 * kernels:.2f}", f"{1e3 * host:.2f}",
-        f"{host / kernels:.2f}", f"{difference:.1e}",
-    )  # fmt: skip
+        " x ".join(map(str, shape)),
+        f"{jumps:.0f}",
+        f"{1e3 * kernels:.2f}",
+        f"{1e3 * host:.2f}",
+        f"{host / kernels:.2f}",
+        f"{difference:.1e}",
+    )
 
 
 def main() -> None:

@@ -154,9 +154,13 @@ def main() -> None:
 
         ours, (theirs, inside) = time_fista(problem, good), time_clarabel(problem, good)
         print_row(
-            name, f"{1e3 * ours:.0f}", f"{1e3 * theirs:.0f}", f"{theirs / ours:.0f}",
-            f"{inside / ours:.0f}", f"{warm_start_gain(problem):.1f}",
-        )  # fmt: skip
+            name,
+            f"{1e3 * ours:.0f}",
+            f"{1e3 * theirs:.0f}",
+            f"{theirs / ours:.0f}",
+            f"{inside / ours:.0f}",
+            f"{warm_start_gain(problem):.1f}",
+        )
         for label, momentum in (("FISTA", True), ("ISTA", False)):
             errors = [max((v - best) / abs(best), 1e-14) for v in descend(problem, momentum, 100)]
             axis.semilogy(errors, label=label)

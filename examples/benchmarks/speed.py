@@ -23,10 +23,16 @@ def measure(name: str) -> None:
     torch.set_num_threads(2)
     threaded = best_time(lambda: workload.prox(y), 15)  # an idle core is slow at first
     print_row(
-        name, " x ".join(map(str, y.shape)), f"{jumps:,.0f}", f"{1e3 * forward:.0f}",
-        f"{forward / clone:.1f}", f"{forward / numpy_copy:.1f}", f"{backward / recorded:.2f}",
-        f"{forward / threaded:.2f}", f"{extra:.2f}",
-    )  # fmt: skip
+        name,
+        " x ".join(map(str, y.shape)),
+        f"{jumps:,.0f}",
+        f"{1e3 * forward:.0f}",
+        f"{forward / clone:.1f}",
+        f"{forward / numpy_copy:.1f}",
+        f"{backward / recorded:.2f}",
+        f"{forward / threaded:.2f}",
+        f"{extra:.2f}",
+    )
 
 
 def tiny_call() -> None:
@@ -71,9 +77,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(WORKLOADS), default=list(WORKLOADS))
     print_header(
-        "workload", "batch x n x p", "jumps an item", "ms", "/ clone", "/ NumPy copy",
-        "backward / forward", "speed-up on 2 threads", "extra memory / input",
-    )  # fmt: skip
+        "workload",
+        "batch x n x p",
+        "jumps an item",
+        "ms",
+        "/ clone",
+        "/ NumPy copy",
+        "backward / forward",
+        "speed-up on 2 threads",
+        "extra memory / input",
+    )
     for name in parser.parse_args().only:
         measure(name)
     other_inputs()

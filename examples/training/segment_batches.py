@@ -15,7 +15,8 @@ from torch.utils.data import DataLoader
 import torchgfl
 
 CHANNELS = 4
-LAM = 6.0  # low enough to split too often: the model can merge segments, but not split them
+JUMPS = 15  # more than any signal has: the model can merge segments, but not split them
+MIN_GAIN = 6.0  # of squared error: about what noise alone can give
 IGNORE = -100  # the label of padding, which cross_entropy leaves out
 
 Batch = tuple[Tensor, Tensor, Tensor]  # signals, labels, lengths
@@ -48,8 +49,8 @@ def collate(items: list[tuple[Tensor, Tensor]]) -> Batch:
 
 def shorten(y: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The jumps of each item, and the mean and size of each of its segments."""
-    jumps = torchgfl.solve(y, LAM, weights="uniform", lengths=lengths).jumps
-    return jumps, *torchgfl.pool(y, jumps, lengths=lengths)
+    jumps = torchgfl.find_jumps(y, JUMPS, min_gain=MIN_GAIN, lengths=lengths)
+    return jumps, *torchgfl.pool(y, jumps, size=JUMPS + 1, lengths=lengths)
 
 
 class SegmentTagger(lightning.LightningModule):

@@ -97,6 +97,7 @@ def warm_started(y, lam):
 
 
 LENGTHS = torch.tensor([20, 11])  # left on the CPU, as is usual
+MASK = torch.arange(20) % 7 != 0
 CALLS = {
     "prox": lambda y, lam, w: torchgfl.prox(y, lam, weights=w, lengths=LENGTHS, sample_weights=2.0),
     "cell weights": lambda y, lam, w: torchgfl.prox(y, lam, weights=w, cell_weights=y.abs()),
@@ -107,6 +108,8 @@ CALLS = {
     "measures": lambda y, lam, w: torchgfl.lambda_max(y, weights=w) + torchgfl.total_variation(y),
     "weights": lambda y, lam, w: torchgfl.position_weights(9, device=y.device),
     "layer": lambda y, lam, w: torchgfl.GroupFusedLasso(0.3, relative=True)(y, LENGTHS, weights=w),
+    "find_jumps": lambda y, lam, w: torchgfl.find_jumps(y, 3, mask=MASK),
+    "mask": lambda y, lam, w: torchgfl.prox(y, lam, weights=w, mask=MASK),
     "pool": lambda y, lam, w: pooled(y, LENGTHS),
     "fista": lambda y, lam, w: minimiser(y, GroupTV(lam, weights=w)),
     "fista with a sum": lambda y, lam, w: minimiser(y, GroupTVBall(9.0) + L1(lam)),

@@ -34,9 +34,12 @@ def with_every_option(dtype):
     w, y = log_uniform(3, 12), randn(3, 13, 3)
     w[0, 2], w[0, 5:7], w[1, 8:], y[1, 9:] = 0, INF, NAN, NAN
     return {
-        "y": y.to(dtype), "lam": log_uniform(3), "weights": w, "lengths": torch.tensor([13, 9, 0]),
+        "y": y.to(dtype),
+        "lam": log_uniform(3),
+        "weights": w,
+        "lengths": torch.tensor([13, 9, 0]),
         "sample_weights": log_uniform(13, seed=1),
-    }  # fmt: skip
+    }
 
 
 SIZES = [(19, 1, 0.1, "uniform"), (21, 3, 0.2, "position"), (13, 5, 1e-3, "uniform")]
@@ -141,9 +144,12 @@ def test_forward_mode_second_derivatives_and_projection():
 
 def test_bad_items_are_nan_and_alone():
     problem = {
-        "y": randn(7, 5, 2), "lam": torch.full((7,), 0.4).double(), "weights": log_uniform(7, 4),
-        "sample_weights": log_uniform(7, 5), "lengths": torch.full((7,), 5),
-    }  # fmt: skip
+        "y": randn(7, 5, 2),
+        "lam": torch.full((7,), 0.4).double(),
+        "weights": log_uniform(7, 4),
+        "sample_weights": log_uniform(7, 5),
+        "lengths": torch.full((7,), 5),
+    }
     _, expected, grads = run(problem, "cpu", "cpu")
     problem["y"][1, 2, 0], problem["y"][2, 0, 1], problem["lam"][3] = NAN, -INF, -1
     problem["weights"][4, 1], problem["sample_weights"][5, 4], problem["lengths"][6] = NAN, 0, 9

@@ -36,7 +36,8 @@ def test_round_trips_after_a_step(duplicate):
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.float16, torch.bfloat16])
 def test_to(dtype):
     model = make_model().to(dtype)
-    assert {x.dtype for x in model.parameters()} == {dtype} == {model[1].weights.dtype}
+    assert model[1].weights.dtype == model[2].weights.dtype == dtype
+    assert model[0].log_lam.dtype == torch.promote_types(dtype, torch.float32)
     assert model[1].lam.item() == 0.05
     assert_close(model(Y.to(dtype)), expected_output(Y).to(dtype), atol=0.03, rtol=0)
     assert all(x.is_meta for x in model.to("meta").state_dict().values())

@@ -38,9 +38,14 @@ def fit(epochs, devices=1, resume=None):
         pairs, devices, int(os.environ.get("LOCAL_RANK", 0)), shuffle=False
     )
     trainer = lightning.Trainer(
-        max_epochs=epochs, accelerator="cpu", devices=devices, precision="64-true",
-        strategy="ddp" if devices > 1 else "auto", use_distributed_sampler=False, barebones=True,
-    )  # fmt: skip
+        max_epochs=epochs,
+        accelerator="cpu",
+        devices=devices,
+        precision="64-true",
+        strategy="ddp" if devices > 1 else "auto",
+        use_distributed_sampler=False,
+        barebones=True,
+    )
     model = Denoiser().double()
     trainer.fit(
         model, torch.utils.data.DataLoader(pairs, 4 // devices, sampler=sampler), ckpt_path=resume

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .status import BAD_CELLS, BAD_LENGTHS, BAD_WEIGHTS
+from .status import BAD_CELLS, BAD_LENGTHS, BAD_MASK_LENGTH, BAD_WEIGHTS
 
 
 def bad_value_error(
@@ -19,6 +19,11 @@ def bad_value_error(
     if status == BAD_LENGTHS:
         assert lengths is not None
         length = lengths[item].item()
+        if length == BAD_MASK_LENGTH:
+            return ValueError(
+                f"mask must be bool or hold only 0 and 1, with 1 for a real row, but item {item} "
+                "holds other values. For an additive attention mask, pass mask == 0."
+            )
         return ValueError(f"lengths must be from 0 to {n}, got {length} for item {item}")
     if status == BAD_CELLS:
         assert cells is not None

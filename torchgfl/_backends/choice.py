@@ -31,6 +31,8 @@ def solve(request: SolveRequest) -> SolveResult:
     """Solve on the back end that suits the request."""
     if request.cells is not None:
         return _backend_for_cells(request.backend, method=request.method).solve(request)
+    if request.relative:
+        return HOST.solve(request)
     if request.method == "bcd" or (request.constrained and request.backend == "auto"):
         return HOST.solve(request)
     backend = backend_for(request.y, request.backend)

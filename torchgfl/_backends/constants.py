@@ -1,5 +1,7 @@
 """The numbers that steer the iteration in every back end. docs/algorithm.md has the symbols."""
 
+from typing import Any
+
 from .status import FREE
 
 EPS = 2.0**-52
@@ -36,3 +38,8 @@ SUPPORT_ROUNDING = 4 * EPS  # of |V| at an edge of the working set
 SCAN_ROUNDING = 8 * EPS  # of |V| inside a segment
 CHANGE_ROUNDING = 8 * EPS  # of a change in f
 LEAST_INNOVATION = 16 * EPS  # of the preconditioner's diagonal
+
+
+def spare_candidates(k: Any) -> Any:
+    """How many candidates beyond k `find_jumps` chooses among."""
+    return 3 * k + 32

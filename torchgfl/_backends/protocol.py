@@ -1,6 +1,6 @@
 """What a back end is asked, and what it answers.
 
-The two requests are also the schemas of the registered operators, which exported programs name. To
+The requests are also the schemas of the registered operators, which exported programs name. To
 add an option, append a field with a default and read it where it matters. Never reorder, rename or
 remove a field.
 
@@ -10,7 +10,7 @@ end sees them, lengths are integers, and the other tensors are float64.
 
 from typing import NamedTuple, Protocol
 
-from torch import Tensor
+from torch import SymInt, Tensor
 
 
 class SolveRequest(NamedTuple):
@@ -31,6 +31,7 @@ class SolveRequest(NamedTuple):
     keep_state: bool
     cells: Tensor | None = None  # (batch, n, p): the cell weights
     acceptable: float = 0.0  # on the host, an item that misses tol but not this gets no warning
+    relative: bool = False  # `lam` is a fraction of lambda_max. Only the host, and with no masses.
 
 
 class SolveResult(NamedTuple):
@@ -58,6 +59,18 @@ class ProductRequest(NamedTuple):
 class ProductResult(NamedTuple):
     x: Tensor  # (batch, n, p): J (g - D'(e t))
     s: Tensor  # (batch, n - 1): -e . D x, or (batch, 0) unless it was wanted
+
+
+class JumpsRequest(NamedTuple):
+    """The answer is (batch, n - 1) bool: see `find_jumps`."""
+
+    y: Tensor  # (batch, n, p)
+    counts: Tensor | None  # (batch,) integers, which may be on the CPU whatever y's device is
+    lengths: Tensor | None  # (batch,)
+    k: int | SymInt  # the count of every item, if there is no tensor of them
+    min_gain: float
+    min_length: int
+    backend: str
 
 
 class Backend(Protocol):

@@ -18,6 +18,12 @@ ROUNDS = 2
 STATUS = 3
 LAM = 4
 REPORT_COLUMNS = 5
+# With a relative lam these follow. They are 0 if lam was not scaled, but for a factor of 1.
+PEAK_FACTOR = 5  # lambda_max
+PIECE_START = 6  # the rows between the free breaks on either side of the edge that sets it
+PEAK_EDGE = 7
+PIECE_END = 8
+PEAK_SLOPE = 9  # and p - 1 more: the gradient of lambda_max in V at that edge
 
 # The values of STATUS. Those from BAD_LAM up name an argument with a bad value.
 CONVERGED = 0
@@ -28,3 +34,5 @@ BAD_WEIGHTS = 4
 BAD_MASSES = 5
 BAD_LENGTHS = 6
 BAD_CELLS = 7
+
+BAD_MASK_LENGTH = -(2**40)  # the length given to an item whose mask is not 0 or 1

@@ -6,16 +6,16 @@ callers use the operator, and importing this module sends it to the Functions wh
 
 from typing import Any
 
-import torch
-from torch.autograd import forward_ad
-
 from .._backends.protocol import SolveRequest, SolveResult
-from . import operators
+from . import operators, relative
 from .registration import by_name, library
 from .rules import DIFFERENTIABLE, Solve, Strength
+from .shortcuts import FirstOrder, below_autograd, has_tangents, needs_gradients
 
 
 def _through_functions(request: SolveRequest) -> SolveResult:
+    if request.relative:
+        return relative.by_formula(request)
     recorded = request._replace(keep_state=True)
     if request.constrained:
         lam, state = Strength.apply(*recorded._replace(method="auto"))
@@ -26,26 +26,16 @@ def _through_functions(request: SolveRequest) -> SolveResult:
     return SolveResult(u, state, report)
 
 
-def _needs_derivatives(request: SolveRequest) -> bool:
-    reverse = torch.is_grad_enabled()
-    forward = forward_ad._current_level >= 0 and torch._C._is_fwd_grad_enabled()
-    for name in DIFFERENTIABLE:
-        x = getattr(request, name)
-        if x is None:
-            continue
-        if reverse and x.requires_grad:
-            return True
-        if forward and forward_ad.unpack_dual(x).tangent is not None:
-            return True
-    return False
-
-
 def _autograd_kernel(keys: Any, *arguments: Any) -> Any:
     request = SolveRequest(*arguments)
-    if _needs_derivatives(request):
+    if has_tangents(request, DIFFERENTIABLE):
         return tuple(_through_functions(request))
-    with torch._C._AutoDispatchBelowAutograd():
-        return operators.solve.redispatch(keys & torch._C._after_autograd_keyset, *arguments)
+    if not needs_gradients(request, DIFFERENTIABLE):
+        return below_autograd(operators.solve, keys, arguments)
+    if not request.relative:
+        return tuple(_through_functions(request))
+    u, state, report = FirstOrder.apply(relative.SHORTCUT, *request._replace(keep_state=True))
+    return u, state if request.keep_state else state[:, :0], report
 
 
 # With torch.library.register_autograd, forward mode would give zeros without a word and

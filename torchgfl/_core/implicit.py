@@ -15,6 +15,7 @@ Adjoint = Callable[[Tensor], Sequence[Tensor]]
 
 _MAX_STEPS = 5000
 _SLACK = 1e-9
+_ROUNDING = 1e-4  # of the right-hand side: a part this small that cannot be solved for is noise
 
 
 class NotUniqueError(RuntimeError):
@@ -49,17 +50,24 @@ def pullback(output: Tensor, source: Tensor) -> Linear:
 
 
 def solve_adjoint(
-    Q: Linear, B: Linear, rhs: Tensor, batch_ndim: int, *, flat: Tensor | None = None
+    Q: Linear,
+    B: Linear,
+    rhs: Tensor,
+    batch_ndim: int,
+    *,
+    flat: Tensor | None = None,
+    noise: float = 0.0,
 ) -> Tensor:
     """Solve (Q^-1 - I + B) x = rhs for each item, by conjugate gradients preconditioned with Q.
 
     Q and B are symmetric with eigenvalues from 0 to about 1. Q may be singular, and is never
     inverted: each search direction is kept along with its preimage. If one has a curvature
-    below `flat`, it raises NotUniqueError.
+    below `flat`, it raises NotUniqueError. It is solved down to the relative `noise` of rhs.
     """
     x, preimage, direction = (torch.zeros_like(rhs) for _ in range(3))
     residual = rhs
-    floor = _SLACK**2 * item_dot(rhs, rhs, batch_ndim)
+    whole = item_dot(rhs, rhs, batch_ndim)
+    floor = max(_SLACK, noise) ** 2 * whole
     previous = torch.ones_like(floor)
     for _ in range(_MAX_STEPS):
         # Without the slack, the part of the residual that Q removes would grow unseen.
@@ -73,11 +81,12 @@ def solve_adjoint(
         direction = filtered + momentum * direction
         product = preimage - direction + B(direction)
         curvature = item_dot(direction, product, batch_ndim)
-        if (
-            flat is not None
-            and (active & (curvature < flat * item_dot(direction, direction, batch_ndim))).any()
-        ):
-            raise NotUniqueError
+        if flat is not None:
+            runs_away = active & (curvature < flat * item_dot(direction, direction, batch_ndim))
+            if (runs_away & (size > _ROUNDING**2 * whole)).any():
+                raise NotUniqueError
+            active = active & ~runs_away
+            residual = residual * per_item(~runs_away, x)
         if (active & ~((curvature > 0) & (energy > 0))).any():
             break
         length = per_item(torch.where(active, energy / curvature, 0), x)

@@ -1,15 +1,30 @@
 """The registered operators: what each runs, and the shapes of its results."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from .._backends import choice, cpu
+from .._backends import choice, cpu, portable
 from .._backends.bad_values import bad_value_error
-from .._backends.protocol import ProductRequest, ProductResult, SolveRequest, SolveResult
-from .._backends.status import BAD_CELLS, BAD_LENGTHS, BAD_MASSES, BAD_WEIGHTS, REPORT_COLUMNS
-from .edges import rows_inside
+from .._backends.cpu import cuts
+from .._backends.cpu.memory import on_host
+from .._backends.protocol import (
+    JumpsRequest,
+    ProductRequest,
+    ProductResult,
+    SolveRequest,
+    SolveResult,
+)
+from .._backends.status import (
+    BAD_CELLS,
+    BAD_LENGTHS,
+    BAD_MASSES,
+    BAD_WEIGHTS,
+    PEAK_SLOPE,
+    REPORT_COLUMNS,
+)
+from .edges import has_float64, rows_inside
 from .registration import Size, register
 
 
@@ -36,65 +51,142 @@ class CheckRequest(NamedTuple):
     cells: Tensor | None = None
 
 
+class Weighted(Protocol):
+    """Signals with their weights, as a problem and a request both have them."""
+
+    @property
+    def y(self) -> Tensor: ...
+    @property
+    def weights(self) -> Tensor | None: ...
+    @property
+    def by_position(self) -> bool: ...
+    @property
+    def masses(self) -> Tensor | None: ...
+    @property
+    def cells(self) -> Tensor | None: ...
+    @property
+    def lengths(self) -> Tensor | None: ...
+
+
+def validity(given: Weighted, n: int, dtype: torch.dtype) -> Tensor:
+    """(batch,): 1, or NaN where a value is bad for n rows. On the CPU a bad value raises."""
+    ones = given.y.new_ones((given.y.shape[0],), dtype=dtype)
+    if all(x is None for x in (given.weights, given.masses, given.lengths, given.cells)):
+        return ones
+    request = CheckRequest(
+        ones=ones,
+        weights=_detached(given.weights),
+        masses=_detached(given.masses),
+        lengths=given.lengths,
+        n=n,
+        cells=_detached(given.cells),
+    )
+    return check(*request)
+
+
+def _detached(x: Tensor | None) -> Tensor | None:
+    if x is None:
+        return None
+    return x.detach()
+
+
 def _solve(request: SolveRequest) -> SolveResult:
     y = request.y
     count, n, p = y.shape
-    _require_shape(request.lam, count)
-    _require_shape(request.weights, count, max(n - 1, 0))
-    _require_shape(request.masses, count, n)
-    _require_shape(request.lengths, count)
-    _require_shape(request.warm, count, n)
+    require_shape(request.lam, count)
+    require_shape(request.weights, count, max(n - 1, 0))
+    require_shape(request.masses, count, n)
+    require_shape(request.lengths, count)
+    require_shape(request.warm, count, n)
     if not _is_wide(y):
-        request = request._replace(y=_widened(y))
+        request = request._replace(y=widened(y))
     if request.cells is not None:
-        _require_shape(request.cells, count, n, p)
-        request = request._replace(cells=_widened(request.cells))
+        require_shape(request.cells, count, n, p)
+        request = request._replace(cells=widened(request.cells))
+    if request.relative and not takes_relative(request):
+        raise ValueError("torchgfl: a relative lam takes no masses, radius or other method")
     u, state, report = choice.solve(request)
-    return SolveResult(_like(y, u), state, report)
+    return SolveResult(like(y, u), state, report)
+
+
+def takes_relative(request: SolveRequest) -> bool:
+    """Whether the kernel can find this request's lambda_max itself."""
+    plain = request.masses is None and request.cells is None
+    return plain and request.method == "auto" and not request.constrained
 
 
 def _solve_shapes(request: SolveRequest) -> SolveResult:
     y = request.y
-    count, n, _ = y.shape
+    count, n, p = y.shape
+    columns = PEAK_SLOPE + p if request.relative else REPORT_COLUMNS
     return SolveResult(
-        u=_empty_like(y),
+        u=empty_like(y),
         state=y.new_empty((count, n if request.keep_state else 0), dtype=torch.float64),
-        report=y.new_empty((count, REPORT_COLUMNS), dtype=torch.float64),
+        report=y.new_empty((count, columns), dtype=torch.float64),
     )
 
 
 def _multiply(request: ProductRequest) -> ProductResult:
     y = request.y
     count, n, p = y.shape
-    _require_shape(request.masses, count, n)
-    _require_shape(request.lengths, count)
-    _require_shape(request.state, count, n)
-    _require_shape(request.g, count, n, p)
-    _require_shape(request.t, count, max(n - 1, 0))
+    require_shape(request.masses, count, n)
+    require_shape(request.lengths, count)
+    require_shape(request.state, count, n)
+    require_shape(request.g, count, n, p)
+    require_shape(request.t, count, max(n - 1, 0))
     if not (_is_wide(y) and _is_wide(request.g)):
-        request = request._replace(y=_widened(y), g=_widened(request.g))
+        request = request._replace(y=widened(y), g=widened(request.g))
     if request.cells is not None:
-        _require_shape(request.cells, count, n, p)
-        request = request._replace(cells=_widened(request.cells))
+        require_shape(request.cells, count, n, p)
+        request = request._replace(cells=widened(request.cells))
     x, s = choice.multiply(request)
-    return ProductResult(_like(y, x), s)
+    return ProductResult(like(y, x), s)
 
 
 def _product_shapes(request: ProductRequest) -> ProductResult:
     y = request.y
     count, n, _ = y.shape
     edges = torch.sym_max(n - 1, 0) if request.with_edges else 0
-    return ProductResult(x=_empty_like(y), s=y.new_empty((count, edges), dtype=torch.float64))
+    return ProductResult(x=empty_like(y), s=y.new_empty((count, edges), dtype=torch.float64))
 
 
 def _peaks(request: PeakRequest) -> Tensor:
-    _require_shape(request.lengths, len(request.y))
-    return cpu.peaks(_widened(request.y), lengths=request.lengths, by_position=request.by_position)
+    require_shape(request.lengths, len(request.y))
+    return cpu.peaks(widened(request.y), lengths=request.lengths, by_position=request.by_position)
 
 
 def _peak_shapes(request: PeakRequest) -> Tensor:
     count, _, p = request.y.shape
     return request.y.new_empty((count, 1 + p), dtype=torch.float64)
+
+
+def _find_jumps(request: JumpsRequest) -> Tensor:
+    y = widened(request.y)
+    require_shape(request.counts, len(y))
+    require_shape(request.lengths, len(y))
+    if request.min_length < 1:
+        raise ValueError(f"min_length must be at least 1, got {request.min_length}")
+    if request.counts is not None and request.counts.is_cpu and (request.counts < 0).any():
+        raise ValueError(f"k must be at least 0, got {request.counts.min().item()}")
+    if y.is_cpu and request.lengths is not None:
+        _check(
+            CheckRequest(
+                ones=y.new_ones(len(y)),
+                weights=None,
+                masses=None,
+                lengths=request.lengths,
+                n=y.shape[1],
+            )
+        )
+    request = request._replace(y=y)
+    if request.backend == "cpu" or (request.backend == "auto" and y.is_cpu):
+        return cuts.find_jumps(JumpsRequest._make(map(on_host, request))).to(y.device)
+    return portable.find_jumps(request, dtype=torch.float64 if has_float64(y.device) else y.dtype)
+
+
+def _jump_shapes(request: JumpsRequest) -> Tensor:
+    count, n, _ = request.y.shape
+    return request.y.new_empty((count, torch.sym_max(n - 1, 0)), dtype=torch.bool)
 
 
 def _check(request: CheckRequest) -> Tensor:
@@ -138,7 +230,7 @@ def _check_shapes(request: CheckRequest) -> Tensor:
     return request.ones.new_empty(request.ones.shape)
 
 
-def _require_shape(tensor: Tensor | None, *shape: int) -> None:
+def require_shape(tensor: Tensor | None, *shape: int) -> None:
     """Exported programs skip the public checks, and the kernels trust their pointers."""
     if tensor is not None and tensor.shape != shape:
         raise ValueError(f"torchgfl: expected a tensor of shape {shape}, got {tensor.shape}")
@@ -148,7 +240,7 @@ def _is_wide(x: Tensor) -> bool:
     return x.dtype in (torch.float32, torch.float64)
 
 
-def _widened(x: Tensor) -> Tensor:
+def widened(x: Tensor) -> Tensor:
     if _is_wide(x):
         return x
     if not x.is_floating_point():
@@ -161,19 +253,21 @@ def _is_channels_first(y: Tensor) -> bool:
     return bool(n > 1 and p > 1 and y.stride(1) == 1 and y.stride(2) == n)
 
 
-def _like(y: Tensor, result: Tensor) -> Tensor:
-    """A contiguous result in the type of y, and with its channels first in memory if y's are."""
-    if _is_channels_first(y):
+def like(y: Tensor, result: Tensor) -> Tensor:
+    """A result in the type of y, and with its channels first in memory if y's are."""
+    if _is_channels_first(y) and result.is_contiguous():
         if result.is_cpu:
             result = cpu.transposed(result).mT
         else:
             result = result.mT.contiguous().mT
+    elif not _is_channels_first(y):
+        result = result.contiguous()
     if result.dtype != y.dtype:
         result = result.to(y.dtype)
     return result
 
 
-def _empty_like(y: Tensor) -> Tensor:
+def empty_like(y: Tensor) -> Tensor:
     count, n, p = y.shape
     if _is_channels_first(y):
         return y.new_empty_strided(y.shape, (n * p, 1, n))
@@ -196,3 +290,6 @@ jacobian_product = register(
 )
 peaks = register("peaks", request=PeakRequest, returns="Tensor", run=_peaks, shapes=_peak_shapes)
 check = register("check", request=CheckRequest, returns="Tensor", run=_check, shapes=_check_shapes)
+find_jumps = register(
+    "find_jumps", request=JumpsRequest, returns="Tensor", run=_find_jumps, shapes=_jump_shapes
+)

@@ -19,13 +19,15 @@ from .._utils.checks import (
 )
 from . import operators
 from .edges import has_float64
-from .layout import Layout, flatten_signal
+from .layout import ChannelDim, Layout, flatten_signal
+from .packing import Packing, make_packing
+from .relative import absolute
 
 Weights = str | Tensor
 Strength = float | Tensor
 
 _METHODS = ("auto", "bcd")
-_BACKENDS = ("auto", "cpu", "triton")
+BACKENDS = ("auto", "cpu", "triton")
 _BCD_MAX_ITER = 1_000_000  # Algorithm 1 adds one edge an iteration
 _LARGEST_MAX_ITER = 2**31 - 1
 
@@ -48,7 +50,7 @@ def make_options(
     backend: str = "auto",
 ) -> Options:
     one_of(method, "method", _METHODS)
-    one_of(backend, "backend", _BACKENDS)
+    one_of(backend, "backend", BACKENDS)
     if method == "bcd" and backend == "triton":
         raise ValueError("method='bcd' runs on the CPU only: use backend='auto' or 'cpu'")
     if max_iter is None:
@@ -68,6 +70,9 @@ class Problem(NamedTuple):
     lengths: Tensor | None  # (batch,), int64
     layout: Layout
     cells: Tensor | None = None  # (batch, n, p), float32 or float64
+    packing: Packing | None = (
+        None  # if there was a mask, the tensors above hold the real rows first
+    )
 
     def strength(self, value: Strength, name: str) -> Tensor:
         """(batch,) float64, from a number or tensor. A tensor's values are checked later."""
@@ -78,23 +83,19 @@ class Problem(NamedTuple):
 
     def validity(self, n: int, dtype: torch.dtype) -> Tensor:
         """(batch,): 1, or NaN where a value is bad for n rows. On the CPU a bad value raises."""
-        ones = self.y.new_ones((self.y.shape[0],), dtype=dtype)
-        if (
-            self.weights is None
-            and self.masses is None
-            and self.lengths is None
-            and self.cells is None
-        ):
-            return ones
-        request = operators.CheckRequest(
-            ones=ones,
-            weights=_detached(self.weights),
-            masses=_detached(self.masses),
-            lengths=self.lengths,
-            n=n,
-            cells=_detached(self.cells),
-        )
-        return operators.check(*request)
+        return operators.validity(self, n, dtype)
+
+    def signal(self, x: Tensor) -> Tensor:
+        """From a row for each of y's to the user's rows, layout, type and device."""
+        if self.packing is not None:
+            x = self.packing.unpacked(x)
+        return self.layout.signal(x)
+
+    def jumps(self, jumps: Tensor) -> Tensor:
+        """From (batch, n - 1) flags on y's edges to the user's edges, batch shape and device."""
+        if self.packing is not None:
+            jumps = self.packing.unpacked_jumps(jumps)
+        return self.layout.per_item(jumps)
 
     def solve(
         self,
@@ -104,8 +105,9 @@ class Problem(NamedTuple):
         warm: Tensor | None = None,
         constrained: bool = False,
         keep_state: bool = True,
+        relative: bool = False,
     ) -> SolveResult:
-        """If `constrained`, `lam` is a radius."""
+        """If `constrained`, `lam` is a radius. If `relative`, it is a fraction of lambda_max."""
         request = SolveRequest(
             y=self.y,
             lam=lam,
@@ -122,14 +124,17 @@ class Problem(NamedTuple):
             keep_state=keep_state,
             cells=self.cells,
             acceptable=options.acceptable,
+            relative=relative,
         )
+        if relative and not _fuses_relative(request):
+            request = absolute(request)
         return SolveResult(*operators.solve(*request))
 
 
-def _detached(x: Tensor | None) -> Tensor | None:
-    if x is None:
-        return None
-    return x.detach()
+def _fuses_relative(request: SolveRequest) -> bool:
+    """One channel has a faster solver of its own, and other devices keep their data."""
+    on_host = request.y.is_cpu and request.backend != "triton"
+    return on_host and request.y.shape[2] > 1 and operators.takes_relative(request)
 
 
 def make_problem(
@@ -137,14 +142,16 @@ def make_problem(
     *,
     weights: Weights = "uniform",
     dim: int = -2,
+    channel_dim: ChannelDim = None,
     lengths: Tensor | None = None,
+    mask: Tensor | None = None,
     sample_weights: Tensor | None = None,
     cell_weights: Tensor | None = None,
     name: str = "y",
     stay_on_device: bool = False,
 ) -> Problem:
     """Check the shapes and types. Values inside tensors are checked by the operators."""
-    y, layout = flatten_signal(y, dim=dim, name=name)
+    y, layout = flatten_signal(y, dim=dim, channel_dim=channel_dim, name=name)
     if not stay_on_device and not has_float64(layout.device):
         y = y.cpu()
     n = y.shape[1]
@@ -163,10 +170,8 @@ def make_problem(
         lengths = layout.broadcast(_integer_lengths(lengths).to(y.device), "lengths")
     cells = None
     if cell_weights is not None:
-        cells = layout.cellwise(
-            _real_cells(cell_weights).to(y.device), "cell_weights", n, y.shape[2]
-        )
-    return Problem(
+        cells = layout.cellwise(_real_cells(cell_weights).to(y.device), "cell_weights", n)
+    problem = Problem(
         y=y,
         weights=table,
         by_position=by_position,
@@ -175,6 +180,22 @@ def make_problem(
         layout=layout,
         cells=cells,
     )
+    if mask is None:
+        return problem
+    return _packed(
+        problem, make_packing(mask, layout=layout, n=n, lengths=lengths, device=y.device)
+    )
+
+
+def _packed(problem: Problem, packing: Packing) -> Problem:
+    packed = problem._replace(y=packing.packed(problem.y), lengths=packing.lengths, packing=packing)
+    if problem.weights is not None:
+        packed = packed._replace(weights=packing.packed_edges(problem.weights, "amin"))
+    if problem.masses is not None:
+        packed = packed._replace(masses=packing.packed(problem.masses))
+    if problem.cells is not None:
+        packed = packed._replace(cells=packing.packed(problem.cells))
+    return packed
 
 
 def _real_cells(cell_weights: Tensor) -> Tensor:
@@ -191,7 +212,9 @@ def _real_cells(cell_weights: Tensor) -> Tensor:
 def _integer_lengths(lengths: Tensor) -> Tensor:
     lengths = as_tensor(lengths, "lengths")
     if lengths.is_floating_point() or lengths.is_complex() or lengths.dtype == torch.bool:
-        raise TypeError(f"lengths must hold integers, got {lengths.dtype}")
+        raise TypeError(
+            f"lengths must hold integers, got {lengths.dtype}. Pass an attention mask as mask="
+        )
     return lengths.to(torch.int64)
 
 

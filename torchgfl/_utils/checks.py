@@ -28,7 +28,9 @@ def real_tensor(value: Any, name: str, device: torch.device) -> Tensor:
     """A float64 tensor on a device."""
     tensor = as_tensor(value, name)
     require_real(tensor, name)
-    return tensor.to(device).to(torch.float64)
+    if tensor.device != device:  # first, as it may have no float64
+        tensor = tensor.to(device)
+    return tensor.double()
 
 
 def strength_tensor(value: float | Tensor, name: str) -> Tensor:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from itertools import pairwise
+from typing import Any
 
 # Waking a thread costs about as much as solving this many values.
 _VALUES_PER_THREAD = 1 << 15
@@ -70,6 +71,18 @@ def share(work: Callable[[Chunks], None], *, count: int, values: int, threads: i
     for helper in helpers:
         if not helper.cancelled():
             helper.result()
+
+
+def share_range(
+    kernel: Any, arguments: tuple[Any, ...], *, count: int, values: int, threads: int
+) -> None:
+    """Share out a kernel whose last two arguments are the bounds of a chunk."""
+
+    def work(chunks: Chunks) -> None:
+        for first, last in chunks:
+            kernel(*arguments, first, last)
+
+    share(work, count=count, values=values, threads=threads)
 
 
 def _outlast(helpers: list[Future[None]], chunks: Chunks) -> None:

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from .._utils import cache, progress
 from ..datasets import piecewise_constant
-from ..functional import lambda_max, project, prox
+from ..functional import find_jumps, lambda_max, pool, project, prox, total_variation, unpool
+from ..nn import GroupFusedLasso
 from ..segmentation import lars, segment
 
 _DESCRIPTION = (
@@ -52,6 +53,13 @@ def _prox_and_gradient(y: Tensor) -> None:
         prox(y.clone().requires_grad_(), 1.0).sum().backward()
 
 
+def _training(y: Tensor) -> None:
+    with torch.enable_grad():
+        u = GroupFusedLasso(0.1, relative=True)(y.clone().requires_grad_())
+        jumps = find_jumps(y, 3)
+        total_variation(unpool(pool(u, jumps)[0], jumps)).backward()
+
+
 def _cell_weights(y: Tensor) -> None:
     weights = torch.ones_like(y)
     with torch.enable_grad():
@@ -63,8 +71,8 @@ def _large_signals(y: Tensor) -> None:
     threads = torch.get_num_threads()
     torch.set_num_threads(2)
     try:
-        for dtype in (torch.float32, torch.float64):
-            prox(y.new_zeros((2, _LARGE // 2), dtype=dtype), 1.0, dim=-1)
+        prox(y.new_zeros((_LARGE // 2, 2)), 1.0)
+        lambda_max(y.new_zeros((2, _LARGE // 2)), dim=-1)
     finally:
         torch.set_num_threads(threads)
 
@@ -81,6 +89,7 @@ _FEATURES: dict[str, Callable[[Tensor], object]] = {
     "one channel": lambda y: _prox_and_gradient(y[:, 0]),
     "large signals": _large_signals,
     "lambda_max": lambda_max,
+    "the layer, find_jumps and pooling": _training,
     "project": lambda y: project(y, 1.0),
     "cell weights and fista": _cell_weights,
     "method='bcd'": lambda y: prox(y[:8], 1.0, method="bcd"),

@@ -3,86 +3,123 @@
 import torch
 from torch import Tensor
 
-from .._core.edges import (
-    has_float64,
-    rows_inside,
-    segment_index,
-    segment_rows,
-    segment_sums,
-    without_padding,
-)
-from .._core.problem import flatten_jumps, make_problem
+from .._core.edges import rows_inside, segment_index, segment_sums
+from .._core.layout import ChannelDim
+from .._core.packing import make_packing
+from .._core.problem import Problem, flatten_jumps, make_problem
+from .._core.segments import MeansRequest, RowsRequest, segment_means, segment_rows
+from .._utils.checks import count
 
 # Older compilers must be told that a number read from a tensor is a size.
 _SIZES_NEED_MARKING = torch.__version__ < "2.10"
 
 
 def pool(
-    x: Tensor, jumps: Tensor, *, dim: int = -2, lengths: Tensor | None = None
+    x: Tensor,
+    jumps: Tensor,
+    *,
+    size: int | None = None,
+    dim: int = -2,
+    channel_dim: ChannelDim = None,
+    lengths: Tensor | None = None,
+    mask: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The mean of `x` over each segment. It is differentiable in `x`.
 
     Args:
         x: `(..., n, p)`. It need not be the signal that was segmented.
-        jumps: Bool, broadcasting to `(..., n - 1)`, as in `Solution.jumps`.
+        jumps: Bool, broadcasting to `(..., n - 1)`, as from `find_jumps` or `Solution.jumps`.
+        size: The number s of rows to return, such as k + 1. It makes the shapes static, so nothing
+            is read from the device. If an item has more segments, its last ones are joined.
         dim: The position axis, as in `prox`.
+        channel_dim: The channel axis or axes, as in `prox`.
         lengths: As in `prox`. Padding, and any jump in it, is ignored.
+        mask: Which rows are real, as in `prox`. The jumps within a gap count as one.
 
     Returns:
         The means, `(..., s, p)` in the layout of `x`, and the int64 counts of rows, `(..., s)`.
-        s is the most segments that an item has, and the others are padded with mean 0 and count 0.
-        Where that number cannot be read (under `vmap`, or on the meta device), s is n.
+        Items with fewer segments are padded with mean 0 and count 0. By default s is the most
+        segments that an item has, or n where that cannot be read, as under `vmap`.
     """
-    problem = make_problem(x, dim=dim, lengths=lengths, name="x", stay_on_device=True)
-    x = problem.y
+    problem = make_problem(
+        x, dim=dim, channel_dim=channel_dim, lengths=lengths, name="x", stay_on_device=True
+    )
     n = problem.y.shape[1]
     jumps = flatten_jumps(jumps, problem, edges=torch.sym_max(n - 1, 0))
-    index = _index(jumps, problem.lengths, n)
-    size = _most_segments(index, n)
-    index = torch.where(index < 0, size, index)  # padding goes to a spare row
-    counts = segment_sums(torch.ones_like(index)[..., None], index, size + 1)[:, :size]
-    wide = x.dtype if not has_float64(x.device) else torch.float64  # long float32 sums lose digits
-    means = segment_sums(x.to(wide), index, size + 1)[:, :size] / counts.clamp_min(1)
-    means = means * problem.validity(n, wide)[:, None, None]
-    return problem.layout.signal(means), problem.layout.per_item(counts[..., 0])
+    rows, validity = _segment_of_each_row(problem, jumps, mask, n)
+    if size is None:
+        size = _most_segments(rows, n)
+    else:
+        if not isinstance(size, torch.SymInt):
+            size = count(size, "size", least=1)
+        rows = rows.clamp_max(size - 1)
+    ones = torch.ones_like(rows)[..., None]
+    counts = segment_sums(ones, torch.where(rows < 0, size, rows), size + 1)[:, :size, 0]
+    means = segment_means(
+        *MeansRequest(x=problem.y, rows=rows, counts=counts.clamp_min(1), size=size)
+    )
+    if validity is not None:
+        means = means * validity[:, None, None]
+    return problem.layout.signal(means), problem.layout.per_item(counts)
 
 
-def unpool(means: Tensor, jumps: Tensor, *, dim: int = -2, lengths: Tensor | None = None) -> Tensor:
+def unpool(
+    means: Tensor,
+    jumps: Tensor,
+    *,
+    dim: int = -2,
+    channel_dim: ChannelDim = None,
+    lengths: Tensor | None = None,
+    mask: Tensor | None = None,
+) -> Tensor:
     """Repeat each segment's row over its positions. It is differentiable in `means`.
 
     `unpool(pool(y, jumps)[0], jumps)` is the least-squares fit with those change-points, which
     undoes the shrinkage of `prox`.
 
     Args:
-        means: `(..., s, p)`, with a row for each segment.
-        jumps: Bool, broadcasting to `(..., n - 1)`, as in `Solution.jumps`.
+        means: `(..., s, p)`, with a row for each segment. Too few rows are an error, or give NaN
+            where the jumps cannot be read: on a GPU, when compiled, or under `vmap`.
+        jumps: Bool, broadcasting to `(..., n - 1)`, as from `find_jumps` or `Solution.jumps`.
         dim: The segment axis of `means`, which becomes the position axis.
+        channel_dim: The channel axis or axes, as in `prox`.
         lengths: As in `prox`. Padding comes out as 0.
+        mask: Which rows are real, as in `prox`. The others come out as 0.
     """
-    problem = make_problem(means, dim=dim, lengths=lengths, name="means", stay_on_device=True)
+    problem = make_problem(
+        means, dim=dim, channel_dim=channel_dim, lengths=lengths, name="means", stay_on_device=True
+    )
     jumps = flatten_jumps(jumps, problem)
     means = problem.y
-    size = problem.y.shape[1]
+    size = means.shape[1]
     n = jumps.shape[1] + 1
     readable = means.is_cpu and _is_readable(jumps) and not torch.compiler.is_compiling()
     if readable and size == 0 and n == 1 and problem.lengths is None:
         return problem.layout.signal(means.clone())  # the jumps of n = 0 look like those of n = 1
-    index = _index(jumps, problem.lengths, n)
-    if readable and (needed := _most_segments(index, n)) > size:
+    rows, validity = _segment_of_each_row(problem, jumps, mask, n)
+    if readable and _is_readable(rows) and (needed := _most_segments(rows, n)) > size:
         raise ValueError(f"means must have a row for each of {needed} segments, got {size}")
-    # Where reading would stall a device, a missing row gives NaN.
-    missing = means.new_full((means.shape[0], 1, means.shape[2]), torch.nan)
-    spare = torch.cat([means, missing], dim=1)  # pad refuses p = 0 in torch 2.6
-    rows = without_padding(segment_rows(spare, index.clamp(0, size)), problem.lengths)
-    return problem.layout.signal(rows * problem.validity(n, rows.dtype)[:, None, None])
+    if validity is not None:  # a row that is absent gives NaN
+        rows = torch.where(validity.isnan()[:, None], size, rows)
+    return problem.layout.signal(segment_rows(*RowsRequest(values=means, rows=rows, counts=None)))
 
 
-def _index(jumps: Tensor, lengths: Tensor | None, n: int) -> Tensor:
-    """(batch, n): the segment of each row, or -1 in the padding."""
-    index = segment_index(jumps, n)
-    if lengths is None:
-        return index
-    return torch.where(rows_inside(lengths, n), index, -1)
+def _segment_of_each_row(
+    problem: Problem, jumps: Tensor, mask: Tensor | None, n: int
+) -> tuple[Tensor, Tensor | None]:
+    """(batch, n), with -1 where a row is not real. And each item's validity, if one can be bad."""
+    if mask is not None:
+        packing = make_packing(
+            mask, layout=problem.layout, n=n, lengths=problem.lengths, device=jumps.device
+        )
+        packed = segment_index(packing.packed_edges(jumps.long(), "amax"), n)
+        validity = problem._replace(lengths=packing.lengths).validity(n, problem.y.dtype)
+        return packing.unpacked(packed, fill=-1), validity
+    rows = segment_index(jumps, n)
+    if problem.lengths is None:
+        return rows, None
+    rows = torch.where(rows_inside(problem.lengths, n), rows, -1)
+    return rows, problem.validity(n, problem.y.dtype)
 
 
 def _is_readable(x: Tensor) -> bool:

@@ -9,6 +9,7 @@ from torch.utils import _pytree
 
 from .._backends.constants import DEFAULT_TOL
 from .._backends.status import CONVERGED, GAP, KKT_ERROR, ROUNDS, STATUS
+from .._core.layout import ChannelDim
 from .._core.problem import Problem, Strength, Weights, make_options, make_problem
 
 
@@ -19,7 +20,8 @@ class Solution:
     Attributes:
         u: The minimiser, as `prox` gives it.
         jumps: Bool, `(..., n - 1)`. Entry `i` says that rows `i` and `i + 1` differ, though a
-            type narrower than float64 may round a small jump away.
+            type narrower than float64 may round a small jump away. A jump across masked rows is
+            at the edge before the next real row.
         converged: Per item, whether `kkt_error` is within `tol`.
         kkt_error: Per item, the largest relative violation of the optimality conditions.
         duality_gap: Per item, a bound on how far the objective is above its minimum.
@@ -67,7 +69,9 @@ def prox(
     *,
     weights: Weights = "position",
     dim: int = -2,
+    channel_dim: ChannelDim = None,
     lengths: Tensor | None = None,
+    mask: Tensor | None = None,
     sample_weights: Tensor | None = None,
     cell_weights: Tensor | None = None,
     tol: float = DEFAULT_TOL,
@@ -87,9 +91,14 @@ def prox(
         weights: `"position"` for `w_i = sqrt(i (n - i) / n)`, `"uniform"`, or a tensor that
             broadcasts to `(..., n - 1)`. A weight of 0 always allows a jump, and a weight of inf
             always forbids one.
-        dim: The position axis: -2, or -1 for the layout `(..., p, n)`.
+        dim: The position axis. -1 takes the layout `(..., p, n)`.
+        channel_dim: The axis or axes that jump together. All others are the batch. By default it is
+            the other of the last two axes, or the last axis of `(n, batch, p)` with `dim=0`.
         lengths: Integers of the batch shape. Each item is solved as if cut to its length. The
             padding may hold anything: it comes out as 0 and gets no gradient.
+        mask: Bool or 0 and 1, broadcasting to `(..., n)`, true for a real row. Each item is solved
+            as if the other rows were removed, and they are treated as padding is. A jump across a
+            gap costs the least weight in it.
         sample_weights: m, positive, broadcasting to `(..., n)`.
         cell_weights: c, finite and >= 0, broadcasting to the shape of `y`. Each squared error is
             multiplied by its weight. 0 marks a missing cell: `y` may hold NaN there, and u is
@@ -107,13 +116,15 @@ def prox(
         y,
         weights=weights,
         dim=dim,
+        channel_dim=channel_dim,
         lengths=lengths,
+        mask=mask,
         sample_weights=sample_weights,
         cell_weights=cell_weights,
     )
     options = make_options(tol=tol, max_iter=max_iter, method=method, backend=backend)
     u = problem.solve(problem.strength(lam, "lam"), options, keep_state=False).u
-    return problem.layout.signal(u)
+    return problem.signal(u)
 
 
 def solve(
@@ -123,7 +134,9 @@ def solve(
     warm_start: Solution | None = None,
     weights: Weights = "position",
     dim: int = -2,
+    channel_dim: ChannelDim = None,
     lengths: Tensor | None = None,
+    mask: Tensor | None = None,
     sample_weights: Tensor | None = None,
     cell_weights: Tensor | None = None,
     tol: float = DEFAULT_TOL,
@@ -140,8 +153,10 @@ def solve(
             time taken and not the answer, and no gradient flows into it. `method="bcd"` ignores
             it, and so does the direct solver for p = 1.
         weights: `"position"`, `"uniform"`, or a tensor that broadcasts to `(..., n - 1)`.
-        dim: The position axis: -2, or -1 for the layout `(..., p, n)`.
+        dim: The position axis. -1 takes the layout `(..., p, n)`.
+        channel_dim: The axis or axes that jump together, as in `prox`.
         lengths: The number of real rows in each item of a padded batch.
+        mask: Which rows are real, as in `prox`.
         sample_weights: m, positive, broadcasting to `(..., n)`.
         cell_weights: c, finite and >= 0, broadcasting to the shape of `y`. 0 marks a missing cell.
         tol: The largest relative violation of the optimality conditions to accept.
@@ -153,7 +168,9 @@ def solve(
         y,
         weights=weights,
         dim=dim,
+        channel_dim=channel_dim,
         lengths=lengths,
+        mask=mask,
         sample_weights=sample_weights,
         cell_weights=cell_weights,
     )
@@ -166,8 +183,8 @@ def solve(
     real = problem.y.dtype
     columns = report.unbind(1)
     return Solution(
-        u=layout.signal(u),
-        jumps=layout.per_item(state[:, 1:] > 0),
+        u=problem.signal(u),
+        jumps=problem.jumps(state[:, 1:] > 0),
         converged=layout.per_item(columns[STATUS] == CONVERGED),
         kkt_error=layout.per_item(columns[KKT_ERROR], real),
         duality_gap=layout.per_item(columns[GAP], real),
@@ -182,7 +199,9 @@ def project(
     *,
     weights: Weights = "position",
     dim: int = -2,
+    channel_dim: ChannelDim = None,
     lengths: Tensor | None = None,
+    mask: Tensor | None = None,
     sample_weights: Tensor | None = None,
     cell_weights: Tensor | None = None,
     tol: float = DEFAULT_TOL,
@@ -199,8 +218,10 @@ def project(
         y: `(..., n, p)`, or `(n,)` for one channel.
         radius: >= 0: a number, or a tensor that broadcasts to the batch shape.
         weights: `"position"`, `"uniform"`, or a tensor that broadcasts to `(..., n - 1)`.
-        dim: The position axis: -2, or -1 for the layout `(..., p, n)`.
+        dim: The position axis. -1 takes the layout `(..., p, n)`.
+        channel_dim: The axis or axes that jump together, as in `prox`.
         lengths: The number of real rows in each item of a padded batch.
+        mask: Which rows are real, as in `prox`.
         sample_weights: m, positive, broadcasting to `(..., n)`.
         cell_weights: c, finite and >= 0, broadcasting to the shape of `y`. 0 marks a missing cell.
         tol: The largest relative violation of the optimality conditions to accept.
@@ -212,15 +233,15 @@ def project(
         y,
         weights=weights,
         dim=dim,
+        channel_dim=channel_dim,
         lengths=lengths,
+        mask=mask,
         sample_weights=sample_weights,
         cell_weights=cell_weights,
     )
     options = make_options(tol=tol, max_iter=max_iter, method=method, backend=backend)
     radii = problem.strength(radius, "radius")
-    return problem.layout.signal(
-        problem.solve(radii, options, constrained=True, keep_state=False).u
-    )
+    return problem.signal(problem.solve(radii, options, constrained=True, keep_state=False).u)
 
 
 def _state_of(warm_start: Solution, problem: Problem) -> Tensor:

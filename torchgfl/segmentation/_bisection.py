@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .._core.edges import differences, magnitudes, norms
+from .._core.largest import largest_strength
 from .._core.problem import Problem, make_options
-from ..functional._measures import largest_strength
 
 _SMALLEST_SHARE = 1e-13  # of lambda_max, below which jumps are rounding
 _TIE = 1e-8  # change-points whose lams are this close, relatively, enter together

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._backends.cpu.cuts import merged_candidates
 from ._candidates import evenly_spaced, first_on_path
 from ._moves import best_cuts, relocate, thin
 from ._partition import best_of_size
@@ -44,7 +45,10 @@ def _first_candidates(run: Run, rule: Rule, sums: Sums, *, k: int) -> np.ndarray
     """From merging single rows upwards, and from the path, which alone can miss brief bumps."""
     n, p = run.y.shape
     size = 2 * k + max(_SPARE_CANDIDATES, int(math.sqrt(_TABLE_STEPS / k / p**0.5)))
-    merged = thin(sums, np.arange(n + 1), size=size)
+    if n > size + 1 and (run.w == 1).all():  # the first stage of `find_jumps`, which is faster
+        merged = run.bounds(merged_candidates(run.y, size))
+    else:
+        merged = thin(sums, np.arange(n + 1), size=size)
     if n <= size + 1:  # every edge is a candidate already
         return merged
     least = 2 * k + _SPARE_ON_PATH

@@ -14,12 +14,13 @@ from .._backends.constants import DEFAULT_TOL
 from .._backends.cpu.lars import find_path
 from .._backends.status import KKT_ERROR
 from .._core.edges import edge_weights, has_float64
+from .._core.largest import largest_strength
+from .._core.layout import ChannelDim
 from .._core.problem import Options, Problem, Weights, make_options, make_problem
 from .._utils.checks import count, real_tensor, strength_tensor
 from .._utils.progress import progress_bar
 from .._utils.threads import Chunks, share
-from ..functional._measures import largest_strength
-from ._bisection import jumps_of, search_count
+from ._bisection import search_count
 
 _PATH_LENGTH = 50
 _PATH_DECADES = 2
@@ -150,7 +151,9 @@ def path(
     *,
     weights: Weights = "position",
     dim: int = -2,
+    channel_dim: ChannelDim = None,
     lengths: Tensor | None = None,
+    mask: Tensor | None = None,
     sample_weights: Tensor | None = None,
     tol: float = DEFAULT_TOL,
     max_iter: int | None = None,
@@ -170,8 +173,10 @@ def path(
         weights: The cost of a jump at each edge: `"position"` for `sqrt(i (n - i) / n)`,
             `"uniform"`, or a tensor `(..., n - 1)`. A weight of 0 always allows a jump, and a
             weight of inf always forbids one.
-        dim: The axis of positions: -2, or -1 for `(..., p, n)`.
+        dim: The position axis. -1 takes the layout `(..., p, n)`.
+        channel_dim: The axis or axes that jump together, as in `prox`.
         lengths: Integers `(...)`: how many rows of each item are real. The rest are padding.
+        mask: Which rows are real, as in `prox`.
         sample_weights: Positive, `(..., n)`: the weight of each row in the squared error.
         tol: The largest relative breach of the optimality conditions to accept.
         max_iter: Rounds of a solve before a warning: 200, or practically no limit for `"bcd"`.
@@ -182,7 +187,13 @@ def path(
         A `Path`: the lams, and the sorted change-points at each.
     """
     problem = make_problem(
-        _signal(y), weights=weights, dim=dim, lengths=lengths, sample_weights=sample_weights
+        _signal(y),
+        weights=weights,
+        dim=dim,
+        channel_dim=channel_dim,
+        lengths=lengths,
+        mask=mask,
+        sample_weights=sample_weights,
     )
     options = make_options(tol=tol, max_iter=max_iter, method=method, backend=backend)
     if lams is None:
@@ -228,7 +239,10 @@ def _follow_path(
         for lam, places in zip(falling.T, order.T.tolist(), strict=True):
             result = problem.solve(lam, options, warm=state)
             state = result.state
-            for item, place, jumps in zip(found, places, jumps_of(state), strict=True):
+            flags = state[:, 1:] > 0
+            if problem.packing is not None:
+                flags = problem.packing.unpacked_jumps(flags)
+            for item, place, jumps in zip(found, places, flags.cpu().numpy(), strict=True):
                 item[place] = (np.flatnonzero(jumps) + 1).tolist()
             bar.update()
     return found, result.report[:, KKT_ERROR].isnan().tolist()

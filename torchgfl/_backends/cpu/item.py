@@ -36,6 +36,7 @@ class Matrices(NamedTuple):
     n: int
     p: int
     itemsize: int
+    by_columns: bool = False  # each item lies channel by channel: see columns.py
 
 
 class Batch(NamedTuple):

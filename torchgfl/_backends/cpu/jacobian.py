@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._utils.jit import either, entry, inline, step
+from ..._utils.jit import either, entry, inline, replaced, spliced, step
 from ..constants import (
     PRODUCT_SPARE_STEPS,
     PRODUCT_STEPS_AN_EDGE,
@@ -20,6 +20,7 @@ from ..status import SCALE
 from .blocks import add_rows
 from .cells import jacobian as cell_jacobian
 from .chain import Chain
+from .columns import stage, unstage
 from .item import (
     Batch,
     Item,
@@ -36,7 +37,7 @@ from .newton import back_substitute, solve_hessian
 from .rounds import NO_ROOM
 from .solver import write_rows
 from .variants import load_item, scale_bands, update_dual
-from .workspace import Space, carve
+from .workspace import Space, Workspace, by_rows, carve
 
 # A few rows are added at a time, or long segments would be fetched once for each group of lanes.
 _LEAST_ROWS = 8
@@ -58,31 +59,44 @@ class Product(NamedTuple):
 def multiply_items(batch: Batch, product: Product, space: Space, first: int, last: int) -> int:
     """Do items first..last - 1. Returns `last`, or the first item that needs more room."""
     work = carve(space)
-    chain = work.chain
-    tolerance = PRODUCT_TOL_FLOAT64 if batch.y.itemsize == 8 else PRODUCT_TOL_FLOAT32
     for b in range(first, last):
-        n = length_of(batch, b)
-        state = row_of(product.state, b)
-        if not 0 <= n <= batch.y.n:  # such an item failed, and is all NaN
-            n = batch.y.n
-        fill_rows(product.x, b, n, batch.y.n, 0.0)
-        if n == 0:
-            continue
-        item = load_item(batch, b, state[SCALE], work.scan.centre)
+        if not _multiply_item(batch, product, space, work, b):
+            return b
+        unstage(by_rows(product.x, space), product.x, b)
+    return last
+
+
+@spliced
+def _multiply_item(batch: Batch, product: Product, space: Space, work: Workspace, b: int) -> bool:
+    """Returns False if it needs more room. y, g and x take turns in the staging room."""
+    chain = work.chain
+    y = by_rows(batch.y, space)
+    g = by_rows(product.g, space)
+    x = by_rows(product.x, space)
+    n = length_of(batch, b)
+    state = row_of(product.state, b)
+    if not 0 <= n <= y.n:  # such an item failed, and is all NaN
+        n = y.n
+    if n > 0:
         k = _load_support(chain, state, n)
         if k == NO_ROOM:
-            return b
+            return False
+        stage(batch.y, b, y)
+        item = load_item(replaced(batch, "y", y), b, state[SCALE], work.scan.centre)
         _find_unit_jumps(item, chain, k)
-        largest = _average(item, chain, k, signal_of(product.g, b), product.t, b)
+        stage(product.g, b, g)
+        largest = _average(item, chain, k, signal_of(g, b), product.t, b)
         if math.isnan(state[SCALE]) or math.isnan(largest):
-            fill_rows(product.x, b, 0, n, math.nan)
+            fill_rows(x, b, 0, n, math.nan)
             for i in range(n - 1 if product.s.size else 0):
                 row_of(product.s, b)[i] = math.nan
             chain.start[0] = n  # no segments to write
-            continue
-        product.stalled[b] = not _turn_jumps(chain, k, unit_for(largest), tolerance)
-        _write_product(item, chain, k, signal_of(product.x, b), product.s, b, space.shared)
-    return last
+        else:
+            tolerance = PRODUCT_TOL_FLOAT64 if y.itemsize == 8 else PRODUCT_TOL_FLOAT32
+            product.stalled[b] = not _turn_jumps(chain, k, unit_for(largest), tolerance)
+            _write_product(item, chain, k, signal_of(x, b), product.s, b, space.shared)
+    fill_rows(x, b, n, y.n, 0.0)
+    return True
 
 
 @inline

@@ -189,6 +189,17 @@ def channels_in(typing: Any, signal: Any, c: Any) -> Any:
 
 
 @intrinsic
+def floats_of(typing: Any, matrix: Any) -> Any:
+    """A pointer to the values of a float64 signal."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = builder.extract_value(*arguments, 0)
+        return builder.bitcast(data, context.get_value_type(signature.return_type))
+
+    return types.CPointer(types.float64)(matrix), lower
+
+
+@intrinsic
 def prefetch(typing: Any, signal: Any, i: Any, c: Any) -> Any:
     """Start loading `signal[i, c]` into the cache. It need not exist."""
 

@@ -3,21 +3,36 @@
 from functools import partial
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from ..._utils.threads import share_range
 from ..protocol import ProductRequest, ProductResult, SolveRequest, SolveResult
-from ..status import BAD_LAM, LAM, REPORT_COLUMNS, ROUNDS, STATUS
+from ..status import BAD_LAM, LAM, PEAK_SLOPE, REPORT_COLUMNS, ROUNDS, STATUS
 from . import bcd, scalar
 from .failures import report_failures, warn_of_a_stalled_product
-from .item import Batch
+from .item import Batch, Matrices
 from .jacobian import Product, multiply_items
-from .memory import compact, compact_cells, integers, matrices, new_output, on_host, table, zeros
+from .memory import (
+    compact,
+    compact_cells,
+    integers,
+    matrices,
+    on_host,
+    output_like,
+    readable,
+    table,
+    zeros,
+)
 from .peak import find_peaks
+from .relative import follow_peaks
 from .schedule import Kernel, run
 from .solver import Task, solve_items
 
 _NO_LAM = np.ones(1)  # for the kernels that read none
-_PENALISED = Kernel(general=partial(solve_items, None), uses_blocks=True)
+_PASSES_A_SOLVE = 8  # a value is added to about this much faster than it is solved
+_PENALISED = Kernel(general=partial(solve_items, None, None), uses_blocks=True)
+_RELATIVE = Kernel(general=partial(solve_items, None, True), uses_blocks=True)
 _ONE_CHANNEL = _PENALISED._replace(shortcut=scalar.solve_items)
 _PRODUCT = Kernel(general=multiply_items, uses_blocks=False)
 _ONE_CHANNEL_PRODUCT = _PRODUCT._replace(shortcut=scalar.multiply_items)
@@ -34,11 +49,11 @@ def solve(request: SolveRequest) -> SolveResult:
 
 def _solve(request: SolveRequest, *, raises: bool) -> SolveResult:
     count, n, p = request.y.shape
-    y = compact(request.y)
+    y = readable(request.y, by_columns=request.method != "bcd")
     cells = compact_cells(request.cells)
-    u = new_output(request.y)
+    u = output_like(y, request.y.shape)
     state, state_array = zeros(count, n if request.keep_state else 0)
-    report, report_array = zeros(count, REPORT_COLUMNS)
+    report, report_array = zeros(count, PEAK_SLOPE + p if request.relative else REPORT_COLUMNS)
     batch = Batch(
         y=matrices(y),
         lam=table(request.lam),
@@ -59,17 +74,28 @@ def _solve(request: SolveRequest, *, raises: bool) -> SolveResult:
     if request.method == "bcd":
         _solve_by_bcd(y, batch, task, constrained=request.constrained)
     elif request.constrained:
-        run(_radius_kernel(batch), batch, task, count=count, output=task.u)
+        run(_staging(_radius_kernel(batch), batch.y), batch, task, count=count, output=task.u)
     else:
-        kernel = _ONE_CHANNEL if p == 1 and cells is None else _PENALISED
-        run(kernel, batch, task, count=count, output=task.u)
+        kernel = _PENALISED
+        if request.relative:
+            kernel = _RELATIVE
+        elif p == 1 and cells is None:
+            kernel = _ONE_CHANNEL
+        run(_staging(kernel, batch.y), batch, task, count=count, output=task.u)
     if np.count_nonzero(report_array[:, STATUS]):
         report_failures(request, report_array, raises=raises)
     return SolveResult(u=u, state=state, report=report)
 
 
+def _staging(kernel: Kernel, *signals: Matrices) -> Kernel:
+    itemsizes = [signal.itemsize for signal in signals if signal.by_columns]
+    if not itemsizes:
+        return kernel
+    return kernel._replace(staged_itemsize=max(itemsizes))
+
+
 def _radius_kernel(batch: Batch) -> Kernel:
-    return Kernel(general=partial(solve_items, batch.lam), uses_blocks=True)
+    return Kernel(general=partial(solve_items, batch.lam, None), uses_blocks=True)
 
 
 def _solve_by_bcd(y: Tensor, batch: Batch, task: Task, *, constrained: bool) -> None:
@@ -91,10 +117,10 @@ def multiply(request: ProductRequest) -> ProductResult:
         result = multiply(ProductRequest._make(map(on_host, request)))
         return ProductResult._make(x.to(request.y.device) for x in result)
     count, n, p = request.y.shape
-    y = compact(request.y)
     cells = compact_cells(request.cells)
-    g = compact(request.g)
-    x = new_output(request.y)
+    y = readable(request.y, by_columns=True)
+    g = readable(request.g, by_columns=True)
+    x = output_like(y, request.y.shape)
     s, s_array = zeros(count, max(n - 1, 0) if request.with_edges else 0)
     batch = Batch(
         y=matrices(y),
@@ -116,10 +142,55 @@ def multiply(request: ProductRequest) -> ProductResult:
     kernel = _PRODUCT
     if p == 1 and cells is None and request.t is None and not request.with_edges:
         kernel = _ONE_CHANNEL_PRODUCT
-    run(kernel, batch, product, count=count, output=product.x)
+    run(_staging(kernel, batch.y, product.g), batch, product, count=count, output=product.x)
     if np.count_nonzero(product.stalled):
         warn_of_a_stalled_product()
     return ProductResult(x=x, s=s)
+
+
+def relative_gradients(
+    *,
+    y: Tensor,
+    lam: Tensor,
+    weights: Tensor | None,
+    lengths: Tensor | None,
+    by_position: bool,
+    state: Tensor,
+    report: Tensor,
+    g: Tensor,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The gradients of y, lam and the weights, for a solve whose lam was relative."""
+    device = y.device
+    lengths = on_host(lengths)
+    request = ProductRequest(
+        y=on_host(y),
+        masses=None,
+        lengths=lengths,
+        state=on_host(state),
+        g=on_host(g),
+        t=None,
+        with_edges=True,
+        backend="cpu",
+    )
+    x, s = multiply(request)
+    of_lam, of_lam_array = zeros(len(y))
+    batch = Batch(
+        y=matrices(x),
+        lam=table(on_host(lam)),
+        weights=table(on_host(weights)),
+        by_position=by_position,
+        masses=table(None),
+        lengths=integers(lengths),
+    )
+    arguments = (batch, on_host(report).contiguous().numpy(), batch.y, s.numpy(), of_lam_array)
+    share_range(
+        follow_peaks,
+        arguments,
+        count=len(y),
+        values=x.numel() // _PASSES_A_SOLVE,
+        threads=torch.get_num_threads(),
+    )
+    return x.to(device), of_lam.to(device), s.to(device)
 
 
 def peaks(y: Tensor, *, lengths: Tensor | None, by_position: bool) -> Tensor:

@@ -9,14 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._utils.jit import entry
-from ..._utils.threads import Chunks, share
+from ..._utils.threads import share_range
+from .columns import transpose_items
 from .item import Matrices
 
 _HUGE_PAGE = 1 << 21
 _USE_HUGE_PAGES = 14  # MADV_HUGEPAGE: only a hint, which a kernel may ignore
 _WORTH_A_KERNEL = 1 << 16  # values to transpose
-_TILE = 16
 _COPIES_A_SOLVE = 8  # a value is moved about this much faster than it is solved
 _ABSENT = np.empty((0, 0))
 _NO_LENGTHS = np.empty(0, np.int64)
@@ -38,16 +37,36 @@ def on_host(value: Any) -> Any:
     return value.cpu()
 
 
-def new_output(like: Tensor) -> Tensor:
+def new_output(like: Tensor, *, shape: tuple[int, ...] | None = None) -> Tensor:
     """An empty contiguous tensor. A large one asks for huge pages, as NumPy's arrays do.
 
     Faulting in 4 KiB pages would take longer than solving a sparse problem.
     """
-    out = like.new_empty(like.shape)
+    out = like.new_empty(like.shape if shape is None else shape)
     if sys.platform == "linux" and out.nbytes >= 2 * _HUGE_PAGE:
         skipped = -out.data_ptr() % mmap.PAGESIZE
         _madvise(out.data_ptr() + skipped, out.nbytes - skipped, _USE_HUGE_PAGES)
     return out
+
+
+def lies_by_columns(tensor: Tensor) -> bool:
+    """Whether a batch is the transpose of a contiguous one, and not contiguous itself."""
+    return not tensor.is_contiguous() and tensor.mT.is_contiguous()
+
+
+def readable(tensor: Tensor, *, by_columns: bool) -> Tensor:
+    """A compact tensor or, if the kernel can read `by_columns`, one that lies so as it is."""
+    if by_columns and lies_by_columns(tensor):
+        return tensor
+    return compact(tensor)
+
+
+def output_like(y: Tensor, shape: torch.Size) -> Tensor:
+    """An empty batch in the order of memory of a readable y."""
+    if y.is_contiguous():
+        return new_output(y, shape=shape)
+    count, n, p = shape
+    return new_output(y, shape=(count, p, n)).mT
 
 
 def compact(tensor: Tensor) -> Tensor:
@@ -75,39 +94,31 @@ def transposed(tensor: Tensor) -> Tensor:
     if tensor.numel() < _WORTH_A_KERNEL or tensor.dtype not in (torch.float32, torch.float64):
         return tensor.mT.contiguous()
     out = new_output(tensor.mT)
-    source = tensor.numpy(force=True)
-    target = out.numpy()
-
-    def work(chunks: Chunks) -> None:
-        for first, last in chunks:
-            _transpose(source[first:last], target[first:last])
-
-    share(
-        work,
-        count=len(source),
-        values=source.size // _COPIES_A_SOLVE,
+    arguments = (matrices(tensor), matrices(out))
+    values = tensor.numel() // _COPIES_A_SOLVE
+    share_range(
+        transpose_items,
+        arguments,
+        count=len(tensor),
+        values=values,
         threads=torch.get_num_threads(),
     )
     return out
 
 
-@entry
-def _transpose(source: np.ndarray, target: np.ndarray) -> None:
-    count, rows, columns = source.shape
-    for b in range(count):
-        for top in range(0, rows, _TILE):
-            for left in range(0, columns, _TILE):
-                for j in range(np.uint64(left), np.uint64(min(left + _TILE, columns))):
-                    for i in range(np.uint64(top), np.uint64(min(top + _TILE, rows))):
-                        target[b, j, i] = source[b, i, j]
-
-
 def matrices(tensor: Tensor) -> Matrices:
-    """Describe a compact tensor, which the caller must keep alive."""
+    """Describe a readable tensor, which the caller must keep alive."""
     count, n, p = tensor.shape
     itemsize = tensor.element_size()
     stride = n * p * itemsize if count > 1 else 0
-    return Matrices(address=tensor.data_ptr(), stride=stride, n=n, p=p, itemsize=itemsize)
+    return Matrices(
+        address=tensor.data_ptr(),
+        stride=stride,
+        n=n,
+        p=p,
+        itemsize=itemsize,
+        by_columns=not tensor.is_contiguous(),
+    )
 
 
 def table(tensor: Tensor | None) -> np.ndarray:

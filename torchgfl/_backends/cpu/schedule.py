@@ -23,6 +23,7 @@ class Kernel(NamedTuple):
     general: Callable[..., int]  # it stops for want of room
     uses_blocks: bool
     shortcut: Callable[..., int] | None = None  # it needs no workspace, and leaves odd items
+    staged_itemsize: int = 0  # of the widest signal that lies by columns, if any does
 
 
 def run(
@@ -32,7 +33,7 @@ def run(
     values = batch.y.n * batch.y.p
     threads = torch.get_num_threads()
     alone = count == 1 and threads > 1 and values >= _LARGE and not batch.lengths.size
-    if alone and output is not None and kernel.shortcut is None and batch.cells is None:
+    if alone and output is not None and _can_be_shared(kernel, batch):
         _run_one_large_item(kernel, batch, job, output=output, threads=threads)
         return
 
@@ -49,13 +50,19 @@ def run(
     share(work, count=count, values=count * values, threads=threads)
 
 
+def _can_be_shared(kernel: Kernel, batch: Batch) -> bool:
+    return kernel.shortcut is None and batch.cells is None and not kernel.staged_itemsize
+
+
 def _new_space(kernel: Kernel, batch: Batch, capacity: int) -> Space:
+    y = batch.y
     return make_space(
         batch.y.n,
         batch.y.p,
         capacity=capacity,
         with_blocks=kernel.uses_blocks,
         with_cells=batch.cells is not None,
+        staging_bytes=y.n * y.p * kernel.staged_itemsize,
     )
 
 

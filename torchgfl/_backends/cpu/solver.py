@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._utils.jit import entry, inline, spliced, step
+from ..._utils.jit import entry, inline, replaced, spliced, step
 from ..constants import FIRST_TARGET, TARGET_SHARE, TIGHTEST_TOL
 from ..status import (
     BAD_LAM,
@@ -23,6 +23,7 @@ from ..status import (
 )
 from .blocks import count_blocks
 from .chain import Chain
+from .columns import stage, unstage
 from .item import (
     LARGEST,
     SMALLEST,
@@ -41,6 +42,7 @@ from .item import (
 from .lanes import Pointer, Signal, total, zeros
 from .missing import settle_undetermined, spread_of_masses, without_gaps
 from .radius import meet_radius, strength_to_start
+from .relative import scale_by_the_peak
 from .rounds import NO_ROOM, Goal, iterate, start
 from .variants import (
     largest_value,
@@ -52,7 +54,7 @@ from .variants import (
     update_shifts,
     why_not_finite,
 )
-from .workspace import Space, Workspace, carve
+from .workspace import Space, Workspace, by_rows, carve
 
 
 class Task(NamedTuple):
@@ -63,51 +65,80 @@ class Task(NamedTuple):
     warm: np.ndarray  # (batch, n) or empty
     u: Matrices
     state: np.ndarray  # (batch, n), zeroed, or empty
-    report: np.ndarray  # (batch, 5), zeroed
+    report: np.ndarray  # (batch, columns), zeroed
 
 
 @entry
 def solve_items(
-    radii: np.ndarray | None, batch: Batch, task: Task, space: Space, first: int, last: int
+    radii: np.ndarray | None,
+    relative: bool | None,
+    batch: Batch,
+    task: Task,
+    space: Space,
+    first: int,
+    last: int,
 ) -> int:
     """Solve items first..last - 1. Returns `last`, or the first item that needs more room.
 
-    `radii` is the batch's lam again, if that is really a radius.
+    `radii` is the batch's lam again, if that is really a radius. `relative` is True if it is a
+    fraction of lambda_max. Where they are None, their code is never compiled.
     """
     work = carve(space)
+    rows = replaced(batch, "y", by_rows(batch.y, space))
+    u = by_rows(task.u, space)  # if both are staged, u takes the place of y
     for b in range(first, last):
-        n = length_of(batch, b)
-        work.chain.start[0] = n  # no segments yet
-        if not 0 <= n <= batch.y.n:
-            mark_failed(task, b, batch.y.n, BAD_LENGTHS)
-            continue
-        fill_rows(task.u, b, n, batch.y.n, 0.0)
-        if n == 0:
-            continue
-        item, energy = prepare_item(batch, b, work, summarised=space.shared)
-        status = check_options(batch, b, item)
-        if not energy < math.inf:
-            status = why_not_finite(batch, b, status)
-        if status != CONVERGED:
-            mark_failed(task, b, n, status)
-            continue
-        item = without_gaps(item, work.blocks)
-        k, item = _search(item, work, task, b, energy, radii)
-        if k == NO_ROOM:
+        stage(batch.y, b, rows.y)
+        if not _solve_item(radii, relative, rows, replaced(task, "u", u), work, space.shared, b):
             return b
-        _write_report(item, work.chain, k, energy, task.tol, row_of(task.report, b))
-        _write_solution(item, work.chain, k, signal_of(task.u, b), space.shared)
-        settle_undetermined(item, work.chain, k, signal_of(task.u, b))
-        if task.state.size:
-            _write_state(item, work.chain, k, row_of(task.state, b))
+        unstage(u, task.u, b)
     return last
+
+
+@spliced
+def _solve_item(
+    radii: np.ndarray | None,
+    relative: bool | None,
+    batch: Batch,
+    task: Task,
+    work: Workspace,
+    shared: bool,
+    b: int,
+) -> bool:
+    """Returns False if it needs more room."""
+    n = length_of(batch, b)
+    work.chain.start[0] = n  # no segments yet
+    if not 0 <= n <= batch.y.n:
+        mark_failed(task, b, batch.y.n, BAD_LENGTHS)
+        return True
+    fill_rows(task.u, b, n, batch.y.n, 0.0)
+    if n == 0:
+        return True
+    item, energy = prepare_item(batch, b, work, shared)
+    status = check_options(batch, b, item)
+    if not energy < math.inf:
+        status = why_not_finite(batch, b, status)
+    if status != CONVERGED:
+        mark_failed(task, b, n, status)
+        return True
+    item = without_gaps(item, work.blocks)
+    if relative is not None:
+        item = scale_by_the_peak(item, work, energy, task.report, b)
+    k, item = _search(item, work, task, b, energy, radii)
+    if k == NO_ROOM:
+        return False
+    _write_report(item, work.chain, k, energy, task.tol, row_of(task.report, b))
+    _write_solution(item, work.chain, k, signal_of(task.u, b), shared)
+    settle_undetermined(item, work.chain, k, signal_of(task.u, b))
+    if task.state.size:
+        _write_state(item, work.chain, k, row_of(task.state, b))
+    return True
 
 
 @spliced
 def _search(
     item: Item, work: Workspace, task: Task, b: int, energy: float, radii: np.ndarray | None
 ) -> tuple[int, Item]:
-    """Find the working set, and the lam for a radius. Without radii that code is never compiled."""
+    """Find the working set, and the lam for a radius."""
     tol = _working_tolerance(spread_of_masses(item, work.blocks), task.tol)
     first_target = FIRST_TARGET
     if task.warm.size:  # a warm support is likely to be right

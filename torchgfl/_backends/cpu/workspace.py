@@ -9,6 +9,7 @@ import numpy as np
 from ..._utils.jit import either, inline, step
 from .blocks import Blocks, CellBlocks, count_blocks
 from .chain import CellChain, Chain
+from .item import Matrices
 from .lanes import LANES, Pointer, Rows, floats_at, integers_at, rows_at
 
 _LANE_BYTES = 8 * LANES
@@ -48,6 +49,7 @@ class Space(NamedTuple):
     shift: int  # a block has 2^shift rows
     capacity: int  # segments
     cells: Any  # True with cell weights, or else None: the two are compiled apart
+    staging: int  # the offset of room for one item by rows, if that was asked for
     shared: bool = False  # other threads summarise the only item, and write its output
 
 
@@ -69,7 +71,13 @@ class Workspace(NamedTuple):
 
 
 def make_space(
-    n: int, p: int, *, capacity: int, with_blocks: bool, with_cells: bool = False
+    n: int,
+    p: int,
+    *,
+    capacity: int,
+    with_blocks: bool,
+    with_cells: bool = False,
+    staging_bytes: int = 0,
 ) -> Space:
     """Room for `capacity` segments of an (n, p) signal. Pages never touched cost nothing."""
     groups = -(-p // LANES)
@@ -88,9 +96,15 @@ def make_space(
         ) * groups
         lanes += len(_CELL_ROW_VECTORS) * (n // LANES + 1)
         lanes += len(_CELL_EDGE_VECTORS) * ((capacity + 2) // LANES + 1)
-    buffer = np.empty(lanes * _LANE_BYTES, np.uint8)
+    buffer = np.empty((lanes + 1) * _LANE_BYTES + staging_bytes, np.uint8)
     return Space(
-        buffer=buffer, n=n, groups=groups, shift=shift, capacity=capacity, cells=with_cells or None
+        buffer=buffer,
+        n=n,
+        groups=groups,
+        shift=shift,
+        capacity=capacity,
+        cells=with_cells or None,
+        staging=lanes * _LANE_BYTES,
     )
 
 
@@ -164,6 +178,15 @@ def _cells(space: Space, address: int, count: int) -> tuple[CellChain, CellBlock
 
 
 _carve_cells = either(_no_cells, _cells)
+
+
+@inline
+def by_rows(y: Matrices, space: Space) -> Matrices:
+    """Where the items of y are read: in place, or one at a time in the staging room."""
+    if not y.by_columns:
+        return y
+    address = (int(np.int64(space.buffer.ctypes.data)) + space.staging + _LANE_BYTES) & -_LANE_BYTES
+    return Matrices(address=address, stride=0, n=y.n, p=y.p, itemsize=y.itemsize, by_columns=False)
 
 
 @step

@@ -1,0 +1,232 @@
+"""find_jumps, against exact dynamic programming. "triton" names the search for other devices."""
+
+import numpy as np
+import pytest
+import torch
+from problems import randn, signal
+from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchgfl
+from torchgfl import find_jumps
+from torchgfl._core import registration
+
+N = 300
+COUNTS = [1, 2, 3, 5, 8, 15, 30]
+BACKENDS = ["cpu", "triton"]
+
+
+def least_errors(y, most, min_length=1):
+    """The least squared error with 0..most cuts."""
+    y = y.double().numpy()
+    y = y - y.mean(0)
+    sums = np.vstack([0 * y[:1], y.cumsum(0)])
+    rows = np.subtract.outer(np.arange(len(sums)), np.arange(len(sums)))
+    squares = (sums**2).sum(1)
+    scores = (squares[:, None] + squares - 2 * sums @ sums.T) / np.maximum(rows, 1)
+    scores[rows < min_length] = -np.inf
+    best, errors = scores[:, 0], []
+    for _ in range(most + 1):
+        errors.append((y**2).sum() - best[-1])
+        best = (best + scores).max(1)
+    return errors
+
+
+def pieces(y, jumps):
+    return y.double().tensor_split((jumps.nonzero()[:, 0] + 1).tolist())
+
+
+def error_of(y, jumps):
+    return sum((piece - piece.mean(0)).square().sum().item() for piece in pieces(y, jumps))
+
+
+def bumps(seed, p):
+    rng = np.random.default_rng(seed)
+    y = 0.3 * rng.normal(size=(N, p))
+    for start in rng.integers(N - 6, size=12):
+        y[start : start + rng.integers(1, 6)] += 2 * rng.normal(size=p)
+    return torch.from_numpy(y)
+
+
+def assert_near_the_optimum(signals, backend, min_length=1):
+    least = np.array([least_errors(y, max(COUNTS), min_length) for y in signals])
+    for k in COUNTS:
+        found = find_jumps(signals.float(), k, min_length=min_length, backend=backend)
+        assert (found.sum(1) == k).all()
+        excess = np.array(list(map(error_of, signals, found))) / least[:, k] - 1
+        assert excess.min() > -1e-9 and excess.mean() <= 0.02 and excess.max() <= 0.15, k
+        assert (
+            min(len(x) for pair in zip(signals, found, strict=True) for x in pieces(*pair))
+            >= min_length
+        )
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("p", [1, 6])
+@pytest.mark.parametrize("family", ["steps", "walk", "smooth", "bumps"])
+def test_it_is_near_the_optimum(family, p, backend):
+    make = (
+        (lambda seed: bumps(seed, p))
+        if family == "bumps"
+        else (lambda seed: signal(family, N, p, seed))
+    )
+    assert_near_the_optimum(torch.stack([make(seed) for seed in range(8)]), backend)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_it_is_near_the_optimum_on_real_sensors(data, backend):
+    recorded = torch.from_numpy(np.load(data("hapt.npz"))["signal"]).double()
+    starts = np.random.default_rng(0).integers(len(recorded) - N, size=24)
+    assert_near_the_optimum(torch.stack([recorded[start : start + N] for start in starts]), backend)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_min_length(backend):
+    assert_near_the_optimum(
+        torch.stack([signal("steps", N, 3, seed) for seed in range(6)]), backend, 5
+    )
+    y = randn(30, 2)
+    assert find_jumps(y, 9, min_length=10, backend=backend).nonzero()[:, 0].tolist() == [9, 19]
+    assert not find_jumps(y, 9, min_length=16, backend=backend).any()
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_many_jumps_and_a_count_for_each_item(backend):
+    y = torch.stack([signal("walk", N, 2, seed) for seed in range(4)])
+    k = torch.tensor([0, 7, 90, 1000])
+    found = find_jumps(y, k, backend=backend)
+    assert found.sum(1).tolist() == [0, 7, 90, N - 1]
+    for b in (1, 2):
+        assert error_of(y[b], found[b]) <= 1.05 * least_errors(y[b], k[b])[-1]
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_min_gain(backend):
+    y, clean, truth = torchgfl.datasets.piecewise_constant(N, 4, 5, noise=0.2, min_length=20)
+    for x, min_gain in [(clean, 0.0), (1e6 + clean.double(), 0.0), (y, 2.0), (1e-10 * y, 2e-20)]:
+        found = find_jumps(x, 40, min_gain=min_gain, backend=backend)
+        assert (found.nonzero()[:, 0] + 1).tolist() == truth
+    walk = signal("walk", N, 2)
+    found = find_jumps(walk, 60, min_gain=40.0, backend=backend)
+    assert 0 < found.sum() < 60
+    for piece in pieces(walk, found):  # no further jump is worth it
+        assert len(piece) == 1 or np.subtract(*least_errors(piece, 1)) <= 40
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_every_jump_gains_more_than_min_gain(backend):
+    walks = randn(16, 200, 1).cumsum(1)
+    for y, jumps in zip(walks, find_jumps(walks, 199, min_gain=30.0, backend=backend), strict=True):
+        for edge in jumps.nonzero()[:, 0]:
+            assert error_of(y, jumps.index_fill(0, edge, False)) - error_of(y, jumps) > 30
+
+
+@pytest.mark.parametrize("p", [1, 16, 256])
+def test_the_documented_min_gain_keeps_noise_out(p):
+    min_gain = p + 3 * np.sqrt(p * np.log(N)) + 4 * np.log(N)
+    assert find_jumps(randn(20, N, p), 20, min_gain=min_gain).any(1).sum() <= 1
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_many_jumps_with_a_min_length(backend):
+    steps = 5 * randn(3, 1200, 2) * (randn(3, 1200, 1, seed=1) > 1.7)
+    signals = randn(3, 1200, 2, seed=2) + steps.cumsum(1)
+    for y, jumps in zip(
+        signals, find_jumps(signals, 65, min_length=8, backend=backend), strict=True
+    ):
+        assert jumps.sum() == 65 and min(map(len, pieces(y, jumps))) >= 8
+        assert error_of(y, jumps) <= 1.15 * least_errors(y, 65, min_length=8)[-1]
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_huge_step_does_not_hide_the_others(backend):
+    y = 0.1 * randn(1000, 1)
+    for start, height in [(100, 1e9), (300, 1.0), (600, -2.0)]:
+        y[start:] += height
+    assert find_jumps(y, 3, backend=backend).nonzero()[:, 0].tolist() == [99, 299, 599]
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_units_padding_and_bad_items(backend):
+    y = signal("steps", 90, 3)
+    expected = find_jumps(y, 6, backend=backend)
+    batch = torch.stack([1e200 * y, 1e-200 * y, y + 1e8, y, y, y, 0 * y + 0.1])
+    batch[3, 7, 1], batch[4, 80, 0], batch[5, 50:] = torch.nan, torch.inf, torch.nan
+    found = find_jumps(batch, 6, lengths=torch.tensor([90] * 5 + [50, 90]), backend=backend)
+    assert (found[:3] == expected).all() and not found[[3, 4, 6]].any() and not found[5, 49:].any()
+    assert torch.equal(found[5, :49], find_jumps(y[:50], 6, backend=backend))
+    for shape in [(0, 5, 2), (2, 0, 2), (2, 1, 2), (2, 5, 0)]:
+        found = find_jumps(randn(*shape), 3, backend=backend)
+        assert found.shape == (shape[0], max(shape[1] - 1, 0)) and not found.any()
+
+
+def test_threads_change_nothing(threads):
+    y = randn(64, 400, 8).cumsum(1)
+    expected = find_jumps(y, 9)
+    threads(3)
+    assert torch.equal(find_jumps(y, 9), expected)
+
+
+@pytest.mark.parametrize("k", [4, 80, torch.tensor([3, 5])], ids=["few", "many", "tensor"])
+def test_on_a_device_nothing_is_read_back(k):
+    class OnMeta(TorchDispatchMode):  # a meta tensor has no values to read
+        def __torch_dispatch__(self, operator, types, arguments=(), options=None):
+            calls.append(operator)
+            if operator.namespace == "torchgfl":
+                with self:
+                    return registration.kernels[operator](*arguments)
+            return operator(*arguments, **options or {})
+
+    calls = []
+    y = torch.empty(2, 100, 3, device="meta")
+    k = k.to("meta") if isinstance(k, torch.Tensor) else k
+    with OnMeta():
+        jumps = find_jumps(y, k, min_length=2, mask=y[..., 0] > 0)
+        means, _ = torchgfl.pool(y, jumps, size=6)
+    assert jumps.is_meta and means.shape == (2, 6, 3) and len(calls) > 100
+
+
+class Step(torch.nn.Module):
+    def forward(self, y, mask):
+        jumps = find_jumps(y, 4, mask=mask)
+        means, counts = torchgfl.pool(y, jumps, size=5, mask=mask)
+        return torchgfl.unpool(means.tanh(), jumps, mask=mask), counts
+
+
+@pytest.mark.parametrize("way", ["compile", "export", "vmap"])
+def test_a_whole_step_has_static_shapes(way):
+    y, mask, step = randn(3, 40, 2).cumsum(1).requires_grad_(), randn(3, 40, seed=1) > -1, Step()
+    other = {
+        "compile": lambda: torch.compile(step, fullgraph=True, backend="aot_eager"),
+        "export": lambda: torch.export.export(step, (y, mask)).module(),
+        "vmap": lambda: torch.vmap(step),
+    }[way]()
+    results = [run(y, mask) for run in (step, other)]
+    assert_close(*results)
+    assert_close(*(torch.autograd.grad(fit.square().sum(), y) for fit, _ in results))
+
+
+def test_too_small_a_size_joins_the_last_segments():
+    x = torch.arange(6.0)
+    jumps = torch.tensor([False, True, True, False, True])
+    assert [part.tolist() for part in torchgfl.pool(x, jumps, size=2)] == [[0.5, 3.5], [2, 4]]
+    assert torchgfl.pool(x, jumps, size=5)[1].tolist() == [2, 1, 2, 1, 0]
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"k": -1}, ValueError, "k must be at least 0"),
+        ({"k": torch.tensor([1, -2])}, ValueError, "k must be at least 0, got -2"),
+        ({"k": 2.0}, TypeError, "k must be an integer"),
+        ({"k": torch.ones(2)}, TypeError, "k must hold integers"),
+        ({"k": torch.ones(3).long()}, ValueError, "k must broadcast to the batch shape"),
+        ({"k": 1, "min_gain": -1}, ValueError, "min_gain must be >= 0"),
+        ({"k": 1, "min_length": 0}, ValueError, "min_length must be at least 1"),
+        ({"k": 1, "lengths": torch.tensor([3, 11])}, ValueError, "lengths must be from 0 to 9"),
+        ({"k": 1, "backend": "gpu"}, ValueError, "backend must be one of"),
+    ],
+)
+def test_bad_arguments(options, error, message):
+    with pytest.raises(error, match=message):
+        find_jumps(randn(2, 9, 3), **options)

@@ -1,0 +1,96 @@
+"""A solve whose lam is a fraction of `lambda_max`: its fused gradients, and its plain formula."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._backends import cpu
+from .._backends.protocol import SolveRequest, SolveResult
+from .._backends.status import PEAK_SLOPE
+from . import operators
+from .largest import largest_strength
+from .registration import register
+from .saving import Named
+from .shortcuts import Shortcut
+
+_LARGEST_STRENGTH = 1e300  # an infinite lambda_max would turn a fraction of 0 into NaN
+
+
+class GradientsRequest(NamedTuple):
+    """The answer is the gradients of y, lam and the weights."""
+
+    y: Tensor
+    lam: Tensor
+    weights: Tensor | None
+    lengths: Tensor | None
+    by_position: bool
+    state: Tensor
+    report: Tensor
+    g: Tensor
+
+
+def absolute(request: SolveRequest) -> SolveRequest:
+    """The same problem with lam itself, which is differentiable in every mode."""
+    largest = largest_strength(request)
+    scalable = (largest > 0) & (request.lam >= 0) & request.lam.isfinite()
+    factor = torch.where(scalable, largest.clamp_max(_LARGEST_STRENGTH), 1.0)
+    return request._replace(lam=request.lam * factor, relative=False)
+
+
+def by_formula(request: SolveRequest) -> SolveResult:
+    u, state, report = operators.solve(*absolute(request))
+    columns = PEAK_SLOPE + request.y.shape[2] - report.shape[1]  # only the shortcut reads them
+    return SolveResult(u, state, torch.nn.functional.pad(report, (0, columns)))
+
+
+def _gradients(request: GradientsRequest) -> tuple[Tensor, Tensor, Tensor]:
+    count, n, p = request.y.shape
+    operators.require_shape(request.lam, count)
+    operators.require_shape(request.weights, count, max(n - 1, 0))
+    operators.require_shape(request.lengths, count)
+    operators.require_shape(request.state, count, n)
+    operators.require_shape(request.report, count, PEAK_SLOPE + p)
+    operators.require_shape(request.g, count, n, p)
+    wide = request._replace(y=operators.widened(request.y), g=operators.widened(request.g))
+    x, of_lam, of_weights = cpu.relative_gradients(**wide._asdict())
+    return operators.like(request.y, x), of_lam, of_weights
+
+
+def _shapes(request: GradientsRequest) -> tuple[Tensor, Tensor, Tensor]:
+    count, n, _ = request.y.shape
+    of_weights = request.state.new_empty((count, torch.sym_max(n - 1, 0)))
+    return operators.empty_like(request.y), request.state.new_empty((count,)), of_weights
+
+
+relative_gradients = register(
+    "relative_gradients",
+    request=GradientsRequest,
+    returns="(Tensor, Tensor, Tensor)",
+    run=_gradients,
+    shapes=_shapes,
+)
+
+
+def _fused_gradients(request: SolveRequest, outputs: tuple[Tensor, ...], g: Tensor) -> Named:
+    solved = SolveResult(*outputs)
+    arguments = GradientsRequest(
+        y=request.y,
+        lam=request.lam,
+        weights=request.weights,
+        lengths=request.lengths,
+        by_position=request.by_position,
+        state=solved.state,
+        report=solved.report,
+        g=g,
+    )
+    return dict(zip(SHORTCUT.differentiable, relative_gradients(*arguments), strict=True))
+
+
+SHORTCUT = Shortcut(
+    operators.solve,
+    SolveRequest,
+    differentiable=("y", "lam", "weights"),
+    formula=by_formula,
+    gradients=_fused_gradients,
+)
