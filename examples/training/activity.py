@@ -7,7 +7,6 @@ one exercise. A subject's recordings are joined in random order, so the transiti
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise
 
 import lightning
 import numpy as np
@@ -16,6 +15,7 @@ from common import fit, save, set_up
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
+from scores import frame_accuracy, segment_f1
 from seglearn.datasets import load_watch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
@@ -96,31 +96,9 @@ def moving_average(x: Tensor, window: int) -> Tensor:
     return nn.functional.avg_pool1d(x, window, 1, window // 2, count_include_pad=False)
 
 
-def runs(labels: Tensor) -> list[tuple[int, int, int]]:
-    """The label, start and stop of each run of equal labels."""
-    values, counts = labels.unique_consecutive(return_counts=True)
-    borders = pairwise([0, *counts.cumsum(0).tolist()])
-    return [(value, *border) for value, border in zip(values.tolist(), borders, strict=True)]
-
-
-def segment_f1(predicted: Tensor, truth: Tensor) -> float:
-    """F1 over runs: a hit has the label of a true run and an intersection over union >= 0.5."""
-    found, wanted = runs(predicted), runs(truth)
-    # Counting true runs gives each at most one hit. Runs of one label never touch, so no
-    # predicted run can reach 0.5 with two of them.
-    hits = sum(
-        any(
-            label == other and 2 * (min(b, d) - max(a, c)) >= max(b, d) - min(a, c)
-            for other, c, d in found
-        )
-        for label, a, b in wanted
-    )
-    return 2 * hits / (len(found) + len(wanted))
-
-
 def score(predictions: list[Pair]) -> np.ndarray:
     """Frame accuracy and segmental F1 in percent, averaged over sequences."""
-    scores = [((p == y).float().mean().item(), segment_f1(p, y)) for p, y in predictions]
+    scores = [(frame_accuracy(p, y), segment_f1(p, y)) for p, y in predictions]
     return 100 * np.mean(scores, axis=0)
 
 

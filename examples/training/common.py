@@ -11,11 +11,11 @@ from matplotlib.figure import Figure
 from torch.utils.data import DataLoader
 
 
-def set_up(description: str) -> argparse.Namespace:
+def set_up(description: str, *own_options: argparse.ArgumentParser) -> argparse.Namespace:
     """Set torch up, and read the command line."""
     # The models are tiny. On a busy machine, more threads would mostly wait for each other.
     torch.set_num_threads(1)
-    parser = argparse.ArgumentParser(description=description)
+    parser = argparse.ArgumentParser(description=description, parents=own_options)
     parser.add_argument("--output", type=Path, default=Path("output"), help="folder for pictures")
     parser.add_argument("--quick", action="store_true", help="train briefly, as a smoke test")
     return parser.parse_args()
