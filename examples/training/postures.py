@@ -54,7 +54,7 @@ FULL = Budget(
 )
 QUICK = Budget(
     folds=1,
-    steps=100,
+    steps=60,
     rates=[0.01],
     smoothings=[0.15],
     first_lams=[10],
