@@ -16,7 +16,7 @@ BAD_PROBLEMS = [
     ({"y": Y.to(torch.complex64)}, TypeError, "must be real, got torch.complex64"),
     ({"y": Y.to_sparse()}, TypeError, "must be a dense tensor"),
     ({"y": torch.tensor(1.0)}, ValueError, "got a scalar"),
-    ({"dim": 0}, ValueError, "dim must be -2 .* got 0"),
+    ({"dim": 3}, ValueError, "dim .* got 3"),
     ({"weights": "paper"}, ValueError, "weights must be 'position', .* got 'paper'"),
     ({"weights": None}, ValueError, "weights must be 'position', .* got None"),
     ({"weights": torch.ones(6)}, ValueError, r"weights must .* \(2, 5\), got shape \(6,\)"),

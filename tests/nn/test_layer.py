@@ -66,7 +66,7 @@ def test_a_learnable_lam_stays_positive_and_finite(push):
         ({"lam": 0.0, "learnable": True}, "positive and finite"),
         ({"weights": "flat"}, "weights must be"),
         ({"weights": -torch.ones(3)}, "weights must be >= 0"),
-        ({"dim": -3}, "dim must be"),
+        ({"dim": "time"}, "dim must be"),
     ],
 )
 def test_bad_settings_fail_at_once(options, message):

@@ -18,7 +18,7 @@ Bound = float | Tensor
 
 _ROOM = 1e-6  # a row's sum may be this far from 1, or its type's rounding if that is more
 _SUM_ROUNDING = 4  # units in the last place
-_HAIR = 1e-11  # of a channel's size
+_HAIR = 1e-10  # of a channel's size. binary_cross_entropy's gradient is wrong within 1e-12 of 0
 _LEAST_HAIR = 0.45  # as a power of the least number, so that its square is still one
 _CPU = torch.device("cpu")
 
@@ -80,13 +80,12 @@ class Constraint(Term):
             info = torch.finfo(x.dtype)
             sizes = y.abs().mean(1, keepdim=True)
             sizes = torch.where(sizes > 0, sizes, sizes.amax(2, keepdim=True))
-            hair = torch.maximum(_HAIR * sizes, info.eps * y.abs()).clamp_min(
-                info.tiny**_LEAST_HAIR
-            )
-            inward = (y == limits.low.to(y.dtype)).to(y.dtype) - (y == limits.high.to(y.dtype)).to(
-                y.dtype
-            )
-        return x + problem.layout.signal(inward * hair)
+            least = info.tiny**_LEAST_HAIR
+            hair = torch.maximum(_HAIR * sizes, info.eps * y.abs()).clamp_min(least)
+            above, below = y - limits.low.to(y.dtype), limits.high.to(y.dtype) - y
+            up = torch.where((above >= 0) & (below > 2 * hair), (hair - above).clamp_min(0), 0)
+            down = torch.where((below >= 0) & (above > 2 * hair), (hair - below).clamp_min(0), 0)
+        return x + problem.layout.signal(up - down)
 
     def _feasible(self, x: Tensor, metric: Metric = EUCLIDEAN) -> Tensor:
         if x.dtype == torch.float64:

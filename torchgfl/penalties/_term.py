@@ -62,7 +62,7 @@ class Term(Penalty):
         return self._takes_rotations and self._channel_dim(ndim) == metric.channel_dim
 
     def _off_the_bounds(self, x: Tensor) -> Tensor:
-        """x, with any value that lies on a bound moved a hair inside. Its derivative is 1."""
+        """x, with any value at a bound moved a hair inside. Its derivative is 1."""
         return x
 
     def _real_rows(self, x: Tensor) -> Tensor | None:
