@@ -34,7 +34,7 @@ LOSSES = {
         torch.tensor([50.0, 0, 0, 40]).double().repeat(20, 1),
     ),
     "distribution": (
-        lambda x: -Poisson(x).log_prob(COUNTS).sum((-2, -1)),
+        lambda x: -Poisson(x, validate_args=True).log_prob(COUNTS).sum((-2, -1)),
         lambda x: (x - COUNTS * x.log()).sum(),
         torch.full_like(Y, 300),
     ),
