@@ -106,7 +106,7 @@ def plot(batch: Batch, fitted: Tensor, predicted: Tensor, losses: list[float]) -
 
 def main() -> None:
     options = set_up(__doc__)
-    steps, train_size, test_size = (60, 512, 64) if options.quick else (800, 8192, 512)
+    steps, train_size, test_size = (250, 2048, 128) if options.quick else (800, 8192, 512)
     y, labels, lengths = test = collate([draw(seed) for seed in range(test_size)])
     train = [draw(seed) for seed in range(test_size, test_size + train_size)]
 
