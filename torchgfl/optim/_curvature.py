@@ -163,6 +163,8 @@ def _balance(
         if _is_uneven(change):
             rows = row_factors
         elif not to_the_end or _spread(channels / before) < _BALANCED:
+            if rows is not None:  # a row that unlucky probes made too light shortens every step
+                rows = rows * (change / _typical(change)).clamp_min(1)
             break
     return rows, channels, guessed
 
