@@ -160,6 +160,14 @@ def test_units_padding_and_bad_items(backend):
         assert found.shape == (shape[0], max(shape[1] - 1, 0)) and not found.any()
 
 
+@pytest.mark.parametrize("n", [4097, 13_000])
+def test_a_long_signal_whose_jumps_crowd_together(n):
+    starts = [*range(3000, 4090, 20), 4095, 4096, n - 1]
+    rises = torch.zeros(n, 2).index_fill(0, torch.tensor(starts), 1.0)
+    found = find_jumps(rises.cumsum(0) + 0.05 * randn(n, 2), len(set(starts)))
+    assert set((found.nonzero()[:, 0] + 1).tolist()) == set(starts)
+
+
 def test_threads_change_nothing(threads):
     y = randn(64, 400, 8).cumsum(1)
     expected = find_jumps(y, 9)

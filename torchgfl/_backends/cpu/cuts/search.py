@@ -17,6 +17,8 @@ from ..memory import compact, integers, matrices, table
 from .moves import RING, SPAN, WINDOW, Search, best_cut, choose, merge, relocate, score_of
 
 _PASSES = 8
+_STRETCH = 4096  # rows whose merging stays in the processor's cache
+_ROWS_A_CANDIDATE = 8  # a shorter stretch would drop too little
 _PRUNINGS = 100
 _NEGLIGIBLE = 1e-14  # of the sum of squares: a gain in score that may be rounding
 _SUM_ROUNDING = 4 * EPS  # of a prefix sum, for each row
@@ -143,9 +145,7 @@ def _search_items(batch: Batch, job: Job, scratch: Scratch, first: int, last: in
         if not 0.0 < energy < math.inf:
             continue
         cuts = _integers(scratch.candidates)
-        for t in range(n + 1):
-            cuts[t] = t
-        count = merge(search, cuts, n - 1, most=k + job.spares[b], floor=-1.0)
+        count = _merge_rows(search, scratch, n, size=k + job.spares[b])
         if job.choose:
             cuts = _integers(scratch.bounds)
             _best_cuts(search, scratch, count, k, _NEGLIGIBLE * energy)
@@ -176,6 +176,23 @@ def _accumulate(batch: Batch, b: int, sums: Rows, centre: Rows) -> tuple[float, 
         scale = unit_for(largest)
         if math.isnan(largest) or scale == 1.0:
             return energy, scale
+
+
+@step
+def _merge_rows(search: Search, scratch: Scratch, n: int, size: int) -> int:
+    """Leave `size` candidates in each stretch, since one may need them all, and then overall."""
+    candidates = _integers(scratch.candidates)
+    local = _integers(scratch.bounds)
+    stretch = max(_STRETCH, _ROWS_A_CANDIDATE * size)
+    candidates[0] = listed = 0
+    for lo in range(0, n, stretch):
+        rows = min(stretch, n - lo)
+        for t in range(rows + 1):
+            local[t] = lo + t
+        for j in range(1, merge(search, local, rows - 1, most=size, floor=-1.0) + 2):
+            listed += 1
+            candidates[listed] = local[j]
+    return merge(search, candidates, listed - 1, most=size, floor=-1.0)
 
 
 @step
