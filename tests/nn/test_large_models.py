@@ -68,6 +68,7 @@ def train(model, rows):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="names the loopback interface")
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="FSDP2 does not run on the CPU in torch 2.6")
 def test_fsdp2_on_two_processes_matches_one(tmp_path):
     tests = os.path.dirname(os.path.dirname(__file__))
     path = os.pathsep.join([tests, *filter(None, [os.environ.get("PYTHONPATH")])])

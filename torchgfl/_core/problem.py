@@ -70,9 +70,7 @@ class Problem(NamedTuple):
     lengths: Tensor | None  # (batch,), int64
     layout: Layout
     cells: Tensor | None = None  # (batch, n, p), float32 or float64
-    packing: Packing | None = (
-        None  # if there was a mask, the tensors above hold the real rows first
-    )
+    packing: Packing | None = None  # with a mask, the tensors above hold the real rows first
 
     def strength(self, value: Strength, name: str) -> Tensor:
         """(batch,) float64, from a number or tensor. A tensor's values are checked later."""
@@ -161,7 +159,7 @@ def make_problem(
         by_position = named_weights(weights) == "position"
     else:
         table = real_tensor(weights, "weights", y.device)
-        table = layout.broadcast(table, "weights", torch.sym_max(n - 1, 0))
+        table = layout.broadcast(table, "weights", max(n - 1, 0))
     masses = None
     if sample_weights is not None:
         masses = real_tensor(sample_weights, "sample_weights", y.device)
@@ -188,14 +186,17 @@ def make_problem(
 
 
 def _packed(problem: Problem, packing: Packing) -> Problem:
-    packed = problem._replace(y=packing.packed(problem.y), lengths=packing.lengths, packing=packing)
-    if problem.weights is not None:
-        packed = packed._replace(weights=packing.packed_edges(problem.weights, "amin"))
-    if problem.masses is not None:
-        packed = packed._replace(masses=packing.packed(problem.masses))
-    if problem.cells is not None:
-        packed = packed._replace(cells=packing.packed(problem.cells))
-    return packed
+    weights, masses, cells = problem.weights, problem.masses, problem.cells
+    return Problem(  # torch 2.6 cannot trace `_replace`
+        y=packing.packed(problem.y),
+        weights=None if weights is None else packing.packed_edges(weights, "amin"),
+        by_position=problem.by_position,
+        masses=None if masses is None else packing.packed(masses),
+        lengths=packing.lengths,
+        layout=problem.layout,
+        cells=None if cells is None else packing.packed(cells),
+        packing=packing,
+    )
 
 
 def _real_cells(cell_weights: Tensor) -> Tensor:

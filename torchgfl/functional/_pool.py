@@ -45,7 +45,7 @@ def pool(
         x, dim=dim, channel_dim=channel_dim, lengths=lengths, name="x", stay_on_device=True
     )
     n = problem.y.shape[1]
-    jumps = flatten_jumps(jumps, problem, edges=torch.sym_max(n - 1, 0))
+    jumps = flatten_jumps(jumps, problem, edges=max(n - 1, 0))
     rows, validity = _segment_of_each_row(problem, jumps, mask, n)
     if size is None:
         size = _most_segments(rows, n)
@@ -113,8 +113,16 @@ def _segment_of_each_row(
             mask, layout=problem.layout, n=n, lengths=problem.lengths, device=jumps.device
         )
         packed = segment_index(packing.packed_edges(jumps.long(), "amax"), n)
-        validity = problem._replace(lengths=packing.lengths).validity(n, problem.y.dtype)
-        return packing.unpacked(packed, fill=-1), validity
+        real = Problem(  # torch 2.6 cannot trace `_replace`
+            y=problem.y,
+            weights=problem.weights,
+            by_position=problem.by_position,
+            masses=problem.masses,
+            lengths=packing.lengths,
+            layout=problem.layout,
+            cells=problem.cells,
+        )
+        return packing.unpacked(packed, fill=-1), real.validity(n, problem.y.dtype)
     rows = segment_index(jumps, n)
     if problem.lengths is None:
         return rows, None
