@@ -1,6 +1,5 @@
 """The postures example: its data, scores and decoding, and a quick run as a user starts it."""
 
-import importlib
 import itertools
 import re
 import sys
@@ -13,18 +12,6 @@ import torch
 from torch.testing import assert_close
 
 FOLDER = scripts.EXAMPLES / "training"
-
-
-@pytest.fixture
-def example(monkeypatch):
-    """Imports an example, and forgets it afterwards: other folders have a `common` too."""
-    names = [path.stem for path in FOLDER.glob("*.py")]
-    monkeypatch.syspath_prepend(FOLDER)
-    for name in names:
-        monkeypatch.delitem(sys.modules, name, raising=False)
-    yield importlib.import_module
-    for name in names:
-        sys.modules.pop(name, None)
 
 
 @pytest.fixture

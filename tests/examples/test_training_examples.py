@@ -1,9 +1,7 @@
 """The Lightning examples: quick runs as a user starts them, and the pieces behind their scores."""
 
-import importlib
 import json
 import re
-import sys
 
 import numpy as np
 import pytest
@@ -22,18 +20,6 @@ def row(text, name):
     """The numbers in one row of a printed table."""
     (line,) = re.findall(rf"^{name}  +(.*)$", text, re.MULTILINE)
     return [float(number) for number in re.findall(r"[\d.]+", line)]
-
-
-@pytest.fixture
-def example(monkeypatch):
-    """Imports an example, and forgets it afterwards: other folders have a `common` too."""
-    names = [path.stem for path in FOLDER.glob("*.py")]
-    monkeypatch.syspath_prepend(FOLDER)
-    for name in names:
-        monkeypatch.delitem(sys.modules, name, raising=False)
-    yield importlib.import_module
-    for name in names:
-        sys.modules.pop(name, None)
 
 
 def test_activity_learns_and_smoothing_mends_the_segments(tmp_path):
