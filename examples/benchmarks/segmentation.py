@@ -1,11 +1,11 @@
-"""`segment` against the exact kernel search of ruptures."""
+"""`segment` against the exact kernel search of ruptures, and its time and memory at scale."""
 
 import math
 
 import numpy as np
 import ruptures
 import torch
-from common import best_time, print_header, print_row
+from common import best_time, peak_memory, print_header, print_row
 
 import torchgfl
 
@@ -25,8 +25,7 @@ def squared_error(y: np.ndarray, cuts: list[int]) -> float:
     return sum(float(np.square(part - part.mean(0)).sum()) for part in np.split(y, cuts))
 
 
-def main() -> None:
-    torch.set_num_threads(1)
+def against_ruptures() -> None:
     n, p, k = 10_000, 10, 20
     penalty = (p + 1) * math.log(n) / 2  # suits the unit noise, which segment has to estimate
     methods = {
@@ -53,10 +52,48 @@ def main() -> None:
         print_row(
             name, f"{1e3 * seconds:.0f}", f"{score:.3f}", f"{max(np.divide(errors, least)):.5f}"
         )
-    y, truth = draw(10**6, p, 100, 0)
-    seconds, found = best_time(lambda: methods["segment(y)"](y), 2, False), methods["segment(y)"](y)
-    print(f"\nsegment(y), n = 10^6, p = {p}, k = 100: {seconds:.1f} s, F1 {f1(truth, found):.3f}")
+
+
+def signals(n: int, p: int) -> dict[str, np.ndarray]:
+    rng = np.random.default_rng(0)
+    noise = rng.normal(size=(n, p))
+    rows = np.arange(n)[:, None]
+    return {
+        "100 steps": draw(n, p, 100, 0)[0],
+        "noise": noise,
+        "a random walk": noise.cumsum(0),
+        "a step every 20 rows": noise + 5 * rng.normal(size=(n // 20, p)).repeat(20, axis=0),
+        "a cycle": noise + 5 * np.sin(rows / 40),
+        "rare events": (noise > 2).astype(float),
+    }
+
+
+def scaling() -> None:
+    print_header("p = 3", "s at n = 100,000", "s at n = 1,000,000")
+    short, long = signals(10**5, 3), signals(10**6, 3)
+    for name in short:
+        times = [
+            best_time(lambda y=y: torchgfl.segment(y, progress=False), 1, warm_up=False)
+            for y in (short[name], long[name])
+        ]
+        print_row(name, *(f"{seconds:.2f}" for seconds in times))
+
+
+def memory() -> None:
+    y = draw(200_000, 100, 50, 0)[0].astype(np.float32)
+    holed = np.where(np.random.default_rng(0).random(y.shape) < 0.05, np.float32("nan"), y)
+    calls = {
+        "segment(y)": lambda: torchgfl.segment(y, progress=False),
+        "with 5% of the cells missing": lambda: torchgfl.segment(holed, progress=False),
+        "segment(y, 50)": lambda: torchgfl.segment(y, 50, progress=False),
+    }
+    print_header("200,000 x 100, float32", "peak extra memory / input")
+    for name, call in calls.items():
+        print_row(name, f"{peak_memory(call) / y.nbytes:.1f}")
 
 
 if __name__ == "__main__":
-    main()
+    torch.set_num_threads(1)
+    against_ruptures()
+    scaling()
+    memory()

@@ -39,7 +39,7 @@ def test_dynamic_programming_against_brute_force(seed, min_length, penalty):
     y, w = rng.normal(size=(16, 2)), rng.integers(3, size=(16, 2)).astype(float)
     inside = sorted(rng.choice(np.arange(1, 16), 7, replace=False))
     candidates = np.array([0, *inside, 16])
-    sums = make_sums(y, w=w, t=np.arange(16.0), min_length=min_length)
+    sums = make_sums(y, w=w, min_length=min_length)
     best = {}
     for k in range(8):
         allowed = [c for c in combinations(inside, k) if np.diff([0, *c, 16]).min() >= min_length]
@@ -53,27 +53,6 @@ def test_dynamic_programming_against_brute_force(seed, min_length, penalty):
     cuts = _partition.best_with_penalty(sums, candidates, penalty)[1:-1]
     expected = min(error + penalty * k for k, error in best.items())
     assert squared_error(y, cuts, w) + penalty * len(cuts) == pytest.approx(expected)
-
-
-@given(seed=st.integers(0, 9999), penalty=st.floats(0.2, 3))
-def test_dynamic_programming_with_slopes_against_brute_force(seed, penalty):
-    y, t = np.random.default_rng(seed).normal(size=(24, 1)).cumsum(0), np.arange(24.0)
-    sums = make_sums(y, w=np.ones((24, 1)), t=t, min_length=1)._replace(slope_penalty=penalty)
-
-    def cost(cuts):
-        total = 0.0
-        for a, b in pairwise([0, *cuts, 24]):
-            line = (
-                np.polyfit(t[a:b], y[a:b, 0], 1, full=True)[1][0] + penalty
-                if b - a >= 4
-                else np.inf
-            )
-            total += penalty + min(line, squared_error(y[a:b], []))
-        return total
-
-    expected = min(cost(c) for k in range(6) for c in combinations([3, 7, 12, 14, 19], k))
-    found = _partition.best_with_penalty(sums, np.array([0, 3, 7, 12, 14, 19, 24]), penalty)
-    assert cost(found[1:-1]) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("method", ["exact", "lars"])
@@ -204,11 +183,11 @@ def test_the_kink_rule_against_the_text_of_the_paper(method, seed):
 
 def test_coriell(data):
     known, found, reported = coriell_score(data)
-    assert known == 19 and found >= 16 and reported <= 45
+    assert known == 19 and found >= 18 and reported <= 33
 
 
 def test_tcpd(data):
-    assert np.mean([score for score, _ in tcpd_scores(data).values()]) > 0.635
+    assert np.mean([score for score, _ in tcpd_scores(data).values()]) > 0.79
 
 
 def test_bins_of_low_coverage_get_no_segment_of_their_own(data):

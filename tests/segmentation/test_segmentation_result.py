@@ -48,7 +48,8 @@ def test_labels_are_kept():
     assert result.fitted.index.equals(FRAME.index) and result.means.columns.equals(FRAME.columns)
     assert one.fitted.name == "b" and one.fitted.index.equals(FRAME.index)
     table = result.to_frame()
-    assert list(table) == ["start", "stop", "first", "last", "gain", "loss", "a", "b", "mean_gain"]
+    places = ["start", "stop", "first", "last"]
+    assert list(table) == [*places, "gain", "loss", "a", "b", "mean_gain", "score", "carriers"]
     assert table["first"][1] == FRAME.index[20] and table["last"][1] == FRAME.index[69]
     assert_allclose(table[["a", "b", "mean_gain"]], MEANS)
     assert_allclose(

@@ -25,7 +25,7 @@ def label_channels(ax: Any, names: list[Any], *, direction: int) -> None:
     ax.set_yticks(ticks, map(str, names[::stride]), fontsize=FONT_SIZE, parse_math=False)
 
 
-def label_positions(ax: Any, *, groups: list[Group], index: Any) -> None:
+def label_positions(ax: Any, *, groups: list[Group], labels: Any, name: Any) -> None:
     """Name the groups along the x axis if there are any, or else use the data's own labels."""
     n = groups[-1].stop if groups else 1
     ax.set(xlim=(-0.5, n - 0.5), xlabel="position")
@@ -33,10 +33,22 @@ def label_positions(ax: Any, *, groups: list[Group], index: Any) -> None:
         borders = [group.start - 0.5 for group in groups[1:]]
         ax.vlines(borders, 0, 1, transform=ax.get_xaxis_transform(), colors="k", linewidths=0.5)
         _name_groups(ax, groups)
-    elif index is not None and len(index):
+    elif labels is not None and len(labels):
         ticks = np.unique(np.linspace(0, n - 1, _INDEX_TICKS).astype(int))
-        ax.set_xticks(ticks, index[ticks].to_flat_index().astype(str))
-        ax.set_xlabel(index.name or "")
+        ax.set_xticks(ticks, _as_text(labels[ticks]), parse_math=False)
+        ax.set_xlabel(name or "", parse_math=False)
+
+
+def _as_text(labels: Any) -> Any:
+    if not isinstance(labels, np.ndarray):
+        if labels.dtype.kind != "f":
+            return labels.to_flat_index().astype(str)
+        labels = labels.to_numpy()
+    if labels.dtype.kind == "M":
+        return np.datetime_as_string(labels, unit="auto")
+    if labels.dtype.kind == "f":
+        return [f"{label:.10g}" for label in labels]
+    return labels.astype(str)
 
 
 def _name_groups(ax: Any, groups: list[Group]) -> None:

@@ -1,10 +1,13 @@
-"""Turns any array-like into float64, or says which cell is not a number."""
+"""Turns any array-like into floats, or says which cell is not a number."""
 
 import sys
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
+
+from ._frames import column_as_array, is_pandas, library_of, loaded_pandas
 
 # Values of NumPy's `dtype.kind`.
 _REAL_KINDS = "biuf"
@@ -14,31 +17,34 @@ _OBJECT_AND_TEXT_KINDS = "OUS"
 _LONGEST_QUOTE = 60  # characters of a cell in a message
 
 
-def loaded_pandas() -> Any:
-    """pandas is optional, but whoever passed one of its objects has imported it."""
-    return sys.modules["pandas"]
-
-
-def is_pandas(value: Any, kind: str) -> bool:
-    return "pandas" in sys.modules and isinstance(value, getattr(loaded_pandas(), kind))
-
-
 def read_numbers(value: Any, *, name: str) -> np.ndarray:
-    """A float64 copy, so that later changes to the input do not reach the result."""
+    """A float64 copy."""
+    return read_floats(value, name=name).astype(np.float64, copy=False)
+
+
+def read_floats(value: Any, *, name: str) -> np.ndarray:
+    """A copy, so that later changes to the input do not reach the result.
+
+    It is float64, or float32 for floats that are no wider.
+    """
     if isinstance(value, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(value), np.nan, read_numbers(value.data, name=name))
+        floats = read_floats(value.data, name=name)
+        floats[np.ma.getmaskarray(value)] = np.nan
+        return floats
     if isinstance(value, Tensor):
         value = _tensor_as_array(value)
+    elif library_of(value):
+        value = column_as_array(value)
     elif is_pandas(value, "Series"):
         if value.dtype.kind in _REAL_KINDS:
-            return value.to_numpy(np.float64, copy=True, na_value=np.nan)
+            return value.to_numpy(_float_type(value.dtype), copy=True, na_value=np.nan)
         value = _series_as_array(value)
     try:
         array = np.asarray(value)
     except ValueError:
         raise ValueError(f"{name} must have rows of equal length: pad them with NaN") from None
     if array.dtype.kind in _REAL_KINDS:
-        return array.astype(np.float64, order="C")
+        return array.astype(_float_type(array.dtype), order="C")
     if array.dtype.kind in _OBJECT_AND_TEXT_KINDS:
         array = np.asarray(value, dtype=object)
     _check_cells(array, name=name)
@@ -49,7 +55,15 @@ def _tensor_as_array(tensor: Tensor) -> np.ndarray:
     tensor = tensor.detach().cpu()
     if tensor.is_complex():
         return tensor.resolve_conj().numpy()
-    return tensor.double().numpy()
+    if tensor.dtype == torch.bfloat16:
+        tensor = tensor.float()
+    return tensor.resolve_neg().numpy()
+
+
+def _float_type(dtype: Any) -> type:
+    if dtype.kind == "f" and dtype.itemsize <= 4:
+        return np.float32
+    return np.float64
 
 
 def _series_as_array(series: Any) -> np.ndarray:
@@ -72,7 +86,7 @@ def _check_cells(cells: np.ndarray, *, name: str) -> None:
     quote = repr(cells[place])[:_LONGEST_QUOTE]
     raise TypeError(
         f"{name} must hold real numbers, got {quote} at index {list(place)}. "
-        "Leave labels out, or make them the index or the groups."
+        "Leave labels out, or name their column in groups, or in times if they are dates."
     )
 
 

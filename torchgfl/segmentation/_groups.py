@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ._cells import is_pandas
+from ._frames import column_as_array, is_pandas, library_of
 from ._table import Table, check_alignment
 
 _SHORTEST_MEAN_RUN = 2  # rows: shorter runs of labels that recur suggest unsorted rows
@@ -51,6 +51,8 @@ def are_labelled(groups: list[Group]) -> bool:
 def _read_labels(groups: Any, *, n: int) -> np.ndarray:
     if isinstance(groups, Tensor):
         groups = groups.tolist()
+    elif library_of(groups):
+        groups = column_as_array(groups)
     elif is_pandas(groups, "Series") or is_pandas(groups, "Index"):
         groups = groups.to_numpy(object, na_value=None)
     labels = np.asarray(groups, dtype=object)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ._candidates import evenly_spaced, first_on_path
-from ._partition import best_of_each_size, best_of_size
+from ._partition import best_of_each_size, best_of_size, check_table
 from ._run import Rule, Run
 from ._sums import count_change_points
 
@@ -16,7 +16,9 @@ _SCORE_ROUNDING = 1e-12  # relative
 
 def at_the_kink(run: Run, rule: Rule) -> np.ndarray:
     """The best subset of the last size at which the error curve still bends."""
-    candidates = first_on_path(run, method=rule.method, least=_candidate_count(run, rule))
+    count = _candidate_count(run, rule)
+    check_table(candidates=count + 2, slack=count, most=count)  # before the long search for them
+    candidates = first_on_path(run, method=rule.method, least=count)
     sums = run.sums(min_length=rule.min_length)
     subsets = best_of_each_size(sums, candidates, least=0, most=count_change_points(candidates))
     scores = subsets.scores[np.isfinite(subsets.scores)][1:]

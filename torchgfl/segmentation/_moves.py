@@ -61,17 +61,15 @@ def removal_losses(sums: Sums, bounds: np.ndarray) -> np.ndarray:
     return losses
 
 
-def thin(sums: Sums, bounds: np.ndarray, *, size: int, ceiling: float = math.inf) -> np.ndarray:
-    """Drop the least useful candidates until `size` are left, but none worth `ceiling` or more."""
+def thin(sums: Sums, bounds: np.ndarray, *, size: int) -> np.ndarray:
+    """Drop the least useful candidates until `size` are left."""
     while (excess := count_change_points(bounds) - size) > 0:
         losses = removal_losses(sums, bounds)
         rank = _ranks(losses)
         inner = rank[1:-1]
         # A loss counts on both neighbours staying, so of two neighbours only the lesser may go.
         lesser = (inner < rank[:-2]) & (inner < rank[2:])
-        going = lesser & (inner < min(excess, len(bounds) // 2)) & (losses[1:-1] < ceiling)
-        if not going.any():
-            break
+        going = lesser & (inner < min(excess, len(bounds) // 2))
         bounds = np.delete(bounds, np.flatnonzero(going) + 1)
     return bounds
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._utils.jit import entry, inline
+from .._utils.room import require_room
 from ._moves import removal_losses, thin
 from ._sums import Sums, count_change_points, score
 
@@ -31,9 +32,6 @@ def best_with_penalty(sums: Sums, candidates: np.ndarray, penalty: float) -> np.
     expiry = np.full(count, math.inf)
     best[0] = 0.0
     size = 1
-    margin = 0.0
-    if sums.slope_penalty < math.inf:
-        margin = sums.slope_penalty
     for i in range(1, count):
         stop = candidates[i]
         for j in range(size):
@@ -44,7 +42,7 @@ def best_with_penalty(sums: Sums, candidates: np.ndarray, penalty: float) -> np.
                 previous[i] = alive[j]
         kept = 0
         for j in range(size):
-            if reached[j] + margin < best[i]:  # beaten by i, as soon as i can start a segment
+            if reached[j] < best[i]:  # beaten by i, as soon as i can start a segment
                 expiry[alive[j]] = min(expiry[alive[j]], stop + sums.min_length)
             if expiry[alive[j]] > stop + 1:
                 alive[kept] = alive[j]
@@ -85,9 +83,18 @@ class Subsets(NamedTuple):
         return self.candidates[[0, *reversed(chosen)]]
 
 
+def check_table(*, candidates: int, slack: int, most: int) -> None:
+    require_room(
+        (8 * candidates + 4 * most) * slack,
+        purpose=f"choosing among {candidates - 2:,} candidates",
+        remedy="Lower max_change_points, cut the rows into groups, or use select='auto'.",
+    )
+
+
 def best_of_each_size(sums: Sums, candidates: np.ndarray, *, least: int, most: int) -> Subsets:
     """Dynamic programming for `least` to `most` change-points."""
     slack = count_change_points(candidates) - least
+    check_table(candidates=len(candidates), slack=slack, most=most)
     scores, back = _fill_table(sums, candidates, slack=slack, most=most)
     return Subsets(candidates=candidates, scores=scores, back=back)
 

@@ -11,12 +11,16 @@ _MOST_POINTS = 20_000
 _BULK_PERCENTILES = (0.5, 99.5)
 _BAND_FILL = 0.9  # how much of its band a stacked channel takes
 _MARGIN = 0.25  # of a lone channel's range, beyond which a point is drawn at the edge
-_PROFILE_COLOURS = 7  # matplotlib's next is grey, like the points
 _CURVE_COLOURS = 10
 _CURVE_STYLES = (".-", ".--", ".:")
 _LEGEND_ROWS = 16
-_GAIN_COLOUR = "#1b7837"
-_LOSS_COLOUR = "#b2182b"
+# The two ends of the heat map's scale, which colour-blind readers can tell apart.
+_GAIN_COLOUR = "#b2182b"
+_LOSS_COLOUR = "#2166ac"
+# Red and blue mean nothing else.
+_FIT_COLOUR = "0.1"
+_CARRIER_COLOUR = "#e69f00"
+_PLAIN_SCORES = 20  # larger ones get a log scale
 
 
 def profiles(
@@ -26,11 +30,12 @@ def profiles(
     means: np.ndarray,
     bounds: np.ndarray,
     names: list[Any],
-    change_points: list[int],
+    cuts: np.ndarray,
+    carriers: np.ndarray,
 ) -> None:
     """One channel is drawn in its own units. Several are stacked, each scaled to its band.
 
-    Far outliers, which would flatten the rest, are drawn at the edge.
+    Far outliers, which would flatten the rest, are drawn at the edge. A dot marks each carrier.
     """
     rows = np.arange(0, len(values), len(values) // _MOST_POINTS + 1)
     stacked = len(names) > 1
@@ -45,9 +50,12 @@ def profiles(
             far = _mark_far_points(ax, rows, points, low=low, high=high)
             points = np.where(far, np.nan, points)
         ax.plot(rows, points, ".", color="0.65", markersize=2, rasterized=True)
-        colour = f"C{c % _PROFILE_COLOURS}"
-        ax.stairs(levels, bounds - 0.5, baseline=None, linewidth=1.6, zorder=3, color=colour)
-    _mark_change_points(ax, change_points)
+        ax.stairs(levels, bounds - 0.5, baseline=None, linewidth=1.6, zorder=3, color=_FIT_COLOUR)
+        if stacked:
+            carried = np.searchsorted(bounds, cuts[carriers[:, c]])
+            heights = (levels[carried - 1] + levels[carried]) / 2
+            ax.plot(bounds[carried] - 0.5, heights, "o", color=_CARRIER_COLOUR, ms=3.5, zorder=4)
+    _mark_change_points(ax, cuts)
     if stacked:
         label_channels(ax, names, direction=-1)
         ax.set_ylim(0.4 - len(names), 0.6)
@@ -90,9 +98,9 @@ def _mark_edge(ax: Any, rows: np.ndarray, *, height: float, marker: str) -> None
         ax.plot(rows, np.full(len(rows), height), marker, color="0.4", markersize=4)
 
 
-def _mark_change_points(ax: Any, change_points: list[int]) -> None:
+def _mark_change_points(ax: Any, cuts: np.ndarray) -> None:
     ax.vlines(
-        np.array(change_points) - 0.5,
+        cuts - 0.5,
         ymin=0,
         ymax=1,
         transform=ax.get_xaxis_transform(),
@@ -112,6 +120,22 @@ def heat_map(ax: Any, *, means: np.ndarray, bounds: np.ndarray, names: list[Any]
     ax.figure.colorbar(mesh, ax=ax, label="segment mean", pad=0.01, extend="both")
 
 
+def mark_carriers(ax: Any, cuts: np.ndarray, carriers: np.ndarray) -> None:
+    """On a heat map, a black edge where a channel changes."""
+    which, channels = np.nonzero(carriers)
+    ax.vlines(cuts[which] - 0.5, channels - 0.5, channels + 0.5, colors="k", linewidths=0.6)
+
+
+def evidence(ax: Any, cuts: np.ndarray, scores: np.ndarray) -> None:
+    ax.vlines(cuts - 0.5, 0, scores, colors="0.3", linewidths=0.8)
+    ax.plot(cuts - 0.5, scores, "ko", markersize=3)
+    ax.axhline(1, color="0.5", linestyle="--", linewidth=0.8)
+    if scores.max(initial=0) > _PLAIN_SCORES:
+        ax.set_yscale("symlog", linthresh=1, linscale=0.5)
+    ax.set_ylim(0, 1.5 * scores.max(initial=1))
+    ax.set_ylabel("score (1 is marginal)")
+
+
 def _colour_scale(means: np.ndarray) -> dict[str, Any]:
     """Centred on 0 if the means have both signs."""
     low, high = _bulk(means, default=(0, 1))
@@ -124,7 +148,7 @@ def _colour_scale(means: np.ndarray) -> dict[str, Any]:
 def scores(ax: Any, *, gains: np.ndarray, losses: np.ndarray, bounds: np.ndarray) -> None:
     ax.stairs(np.nan_to_num(gains), bounds - 0.5, fill=True, color=_GAIN_COLOUR, label="gain")
     ax.stairs(np.nan_to_num(losses), bounds - 0.5, fill=True, color=_LOSS_COLOUR, label="loss")
-    ax.set_ylabel("score")
+    ax.set_ylabel("mean gain and loss")
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0)
 
 

@@ -11,12 +11,16 @@ import numpy as np
 from .._utils.checks import one_of
 from .._utils.extras import require
 from . import _plots
+from ._auto import Changes
 from ._axes import label_positions
 from ._curve import Curve, error_curve
+from ._detection import Series, evidence_for, joined
 from ._groups import Group, are_labelled
 from ._run import Rule, prepare
 from ._table import Table
+from ._times import Times
 
+_CHANNELS_AT_ONCE = 8
 _LINE_PLOT_CHANNELS = 8
 _FIGURE_SIZE = (10, 4)  # inches
 _LONGEST_FULL_LIST = 12  # change-points that a repr shows in full
@@ -26,7 +30,7 @@ _LISTED = 10  # entries shown of a longer list
 class Segmentation:
     """Segments that all channels share, with their means in the data's own units.
 
-    Means and scores are tensors, arrays or pandas objects, as the data were. Get one from
+    Means and scores are tensors, arrays or tables, of the kind that the data were. Get one from
     `segment`, and not by calling the class.
 
     Attributes:
@@ -35,6 +39,10 @@ class Segmentation:
         segments: `(start, stop)` of each segment, so `y[start:stop]` is its rows.
     """
 
+    # Pickles of 0.1.0 lack these two.
+    _times: Times | None = None
+    _changes: Changes | None = None
+
     def __init__(
         self,
         table: Table,
@@ -42,12 +50,16 @@ class Segmentation:
         runs: Sequence[Group],
         change_points: list[int],
         rule: Rule,
+        times: Times | None = None,
+        changes: Changes | None = None,
     ) -> None:
         # Pickles hold these attributes by name, and the runs as plain tuples.
         self._table = table
         self._masses = masses
         self._runs = [tuple(group) for group in runs]
         self._rule = rule
+        self._times = times
+        self._changes = changes
         self.change_points = change_points
         self._bounds = np.array(sorted([0, *change_points, *(group.stop for group in runs)]))
         self.segments: list[tuple[int, int]] = list(pairwise(self._bounds.tolist()))
@@ -60,10 +72,37 @@ class Segmentation:
         values = self._table.values
         starts = self._bounds[:-1]
         heaviest = self._masses.max(initial=0.0) or 1.0
-        w = ~np.isnan(values) * (self._masses / heaviest)[:, None]
-        with np.errstate(invalid="ignore"):
-            shares = w / self._for_each_row(np.add.reduceat(w, starts))
-        return np.add.reduceat(np.nan_to_num(values) * shares, starts)
+        masses = self._masses / heaviest
+        means = np.empty((len(starts), values.shape[1]))
+        for first in range(0, values.shape[1], _CHANNELS_AT_ONCE):  # to keep the temporaries small
+            part = values[:, first : first + _CHANNELS_AT_ONCE]
+            w = ~np.isnan(part) * masses[:, None]
+            with np.errstate(invalid="ignore"):
+                w /= self._for_each_row(np.add.reduceat(w, starts))
+            means[:, first : first + part.shape[1]] = np.add.reduceat(
+                np.nan_to_num(part) * w, starts
+            )
+        return means
+
+    def _evidence(self) -> Changes:
+        """Only the automatic rule weighs it as it goes."""
+        if self._changes is None:
+            series = Series(values=self._table.values, masses=self._masses, times=self._times)
+            cuts = np.array(self.change_points, dtype=np.int64)
+            parts = [
+                evidence_for(
+                    series, group, self._rule, cuts[(group.start < cuts) & (cuts < group.stop)]
+                )
+                for group in self._groups()
+            ]
+            self._changes = joined(parts, p=series.values.shape[1])
+        return self._changes
+
+    def _labels(self) -> tuple[Any, Any]:
+        """The times or the index, if there are any, and their name."""
+        if self._times is not None:
+            return self._times.labels, self._times.name
+        return self._table.index, getattr(self._table.index, "name", None)
 
     def _for_each_row(self, per_segment: np.ndarray) -> np.ndarray:
         return per_segment.repeat(np.diff(self._bounds), axis=0)
@@ -94,31 +133,63 @@ class Segmentation:
         """For each segment, the average of the channel means that are negative, or 0."""
         return self._table.vector(self._average_of_means(sign=-1), name="loss")
 
-    def to_frame(self, *, long: bool = False) -> Any:
-        """A DataFrame with a row per segment, and a column of means per channel.
+    @property
+    def scores(self) -> Any:
+        """For each change-point, its evidence over the bar for keeping it, so 1 is marginal."""
+        return self._table.vector(self._evidence().scores.copy(), name="score")
 
-        The other columns are `group` (if given), `start`, `stop`, the labels `first` and `last`
-        (if the data had an index), `gain` and `loss`.
+    @property
+    def carriers(self) -> Any:
+        """Bool, (change-points, p): the channels whose own change is clear, or else the clearest."""
+        return self._table.frame(self._evidence().carriers.copy(), by_position=False)
+
+    def to_frame(self, *, long: bool = False) -> Any:
+        """A pandas DataFrame with a row per segment, and a column of means per channel.
+
+        Before the means come `group` (if given), `start`, `stop`, the times or labels `first` and
+        `last` (if the data had any), `gain` and `loss`. After them come the `score` and the
+        `carriers` of the change-point that starts the segment: NaN and none where a group starts.
 
         Args:
-            long: Give a row per segment and channel, with the columns `channel` and `mean`.
+            long: Give a row per segment and channel, with the columns `channel`, `mean`, `score`
+                and `carrier`.
         """
         pandas = require("pandas", "pandas")
         frame = pandas.DataFrame(self._segment_columns())
         frame.index.name = "segment"
         names = self._table.channel_names()
+        scores, carriers = self._evidence_by_segment()
         if long:
-            frame = frame.loc[frame.index.repeat(len(names))].reset_index()
-            return frame.assign(channel=names * len(self.segments), mean=self._means.ravel())
+            return (
+                frame.loc[frame.index.repeat(len(names))]
+                .reset_index()
+                .assign(channel=names * len(self.segments), mean=self._means.ravel())
+                .assign(score=scores.repeat(len(names)), carrier=carriers.ravel())
+            )
         headers = [_mean_header(name, taken=frame.columns) for name in names]
         means = pandas.DataFrame(self._means, index=frame.index, columns=headers)
-        return pandas.concat([frame, means], axis=1)
+        frame = pandas.concat([frame, means], axis=1)
+        named = [tuple(names[c] for c in np.flatnonzero(row)) for row in carriers]
+        for header, column in (("score", scores), ("carriers", pandas.Series(named, dtype=object))):
+            while header in headers:  # a channel keeps its name
+                header = f"change_{header}"
+            frame[header] = column
+        return frame
+
+    def _evidence_by_segment(self) -> Changes:
+        changes = self._evidence()
+        scores = np.full(len(self.segments), np.nan)
+        carriers = np.zeros((len(self.segments), changes.carriers.shape[1]), bool)
+        started = np.searchsorted(self._bounds, self.change_points)
+        scores[started] = changes.scores
+        carriers[started] = changes.carriers
+        return Changes(scores=scores, carriers=carriers)
 
     def _segment_columns(self) -> dict[str, Any]:
         starts = self._bounds[:-1]
         stops = self._bounds[1:]
         groups = self._groups()
-        index = self._table.index
+        index, _ = self._labels()
         columns: dict[str, Any] = {}
         if are_labelled(groups):
             owners = np.searchsorted([group.stop for group in groups], starts, side="right")
@@ -139,12 +210,13 @@ class Segmentation:
 
         Args:
             kind: `"profiles"` (the data with their fit), `"heatmap"` (the means), `"scores"` (gains
-                and losses) or `"selection"` (the error against the number of change-points).
-                `"auto"` draws profiles for up to eight channels, and a heat map for more.
+                and losses), `"evidence"` (each change-point's score) or `"selection"` (the error
+                against the number of change-points). The first two mark the carriers. `"auto"`
+                draws profiles for up to eight channels, and a heat map for more.
             channels: The names or numbers of the channels to draw. The default is all.
             ax: Where to draw. The default is a new figure.
         """
-        one_of(kind, "kind", ("auto", "profiles", "heatmap", "scores", "selection"))
+        one_of(kind, "kind", ("auto", "profiles", "heatmap", "scores", "evidence", "selection"))
         chosen = _find_channels(channels, self._table.channel_names())
         if kind == "auto":
             kind = "profiles" if len(chosen) <= _LINE_PLOT_CHANNELS else "heatmap"
@@ -155,13 +227,15 @@ class Segmentation:
             _plots.selection(ax, self._curves())
         else:
             self._draw_segments(ax, kind=kind, channels=chosen)
-            label_positions(ax, groups=self._groups(), index=self._table.index)
+            labels, name = self._labels()
+            label_positions(ax, groups=self._groups(), labels=labels, name=name)
         return ax
 
     def _draw_segments(self, ax: Any, *, kind: str, channels: list[int]) -> None:
         all_names = self._table.channel_names()
         names = [all_names[c] for c in channels]
         means = self._means[:, channels]
+        cuts = np.array(self.change_points, dtype=np.int64)
         if kind == "profiles":
             values = np.where(self._masses[:, None] > 0, self._table.values[:, channels], np.nan)
             _plots.profiles(
@@ -170,10 +244,14 @@ class Segmentation:
                 means=means,
                 bounds=self._bounds,
                 names=names,
-                change_points=self.change_points,
+                cuts=cuts,
+                carriers=self._evidence().carriers[:, channels],
             )
         elif kind == "heatmap":
             _plots.heat_map(ax, means=means, bounds=self._bounds, names=names)
+            _plots.mark_carriers(ax, cuts, self._evidence().carriers[:, channels])
+        elif kind == "evidence":
+            _plots.evidence(ax, cuts, self._evidence().scores)
         else:
             gains = self._average_of_means(sign=1)
             losses = self._average_of_means(sign=-1)

@@ -1,13 +1,13 @@
-"""One run of rows, made ready for the search: gaps closed, outliers removed, units taken out."""
+"""One run of rows, made ready for least squares: gaps closed, and units taken out."""
 
-from collections.abc import Iterable, Iterator
+import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from .._core.problem import Problem, make_problem
-from ._channel import Channel, standardise
+from ._scale import ROUNDING, squared_spikes, summarise_differences
 from ._sums import Sums, make_sums
 
 _MASS_RANGE = 1e4  # either side of the median: beyond it, prefix sums would lose the light rows
@@ -29,16 +29,15 @@ class Run(NamedTuple):
 
     y: np.ndarray  # (n, p), with each missing cell filled from a neighbour
     masses: np.ndarray  # (n,), of median 1
-    w: np.ndarray  # (n, p) or (n, 1): the masses, less where noisier, and 0 where missing
+    w: np.ndarray  # (n, p) or (n, 1): the masses, and 0 where missing
     rows: np.ndarray  # (n,): where each row was
-    least_variance: np.ndarray  # (p,): the least that a fit of the noise may find
 
     def sums(self, *, min_length: int) -> Sums:
-        return make_sums(self.y, w=self.w, t=self.rows.astype(float), min_length=min_length)
+        return make_sums(self.y, w=self.w, min_length=min_length)
 
     def sum_of_squares(self) -> float:
         """The score of a partition that leaves no error."""
-        return float((self.w * self.y**2).sum())
+        return float(np.einsum("ij,ij,ij->", np.broadcast_to(self.w, self.y.shape), self.y, self.y))
 
     def problem(self, *, weights: str) -> Problem:
         masses = None
@@ -52,93 +51,63 @@ class Run(NamedTuple):
         return np.unique(inside.clip(0, len(self.y)))
 
 
-def prepare(values: np.ndarray, *, masses: np.ndarray, rule: Rule) -> Run:
-    """From (n, p) values with NaN for missing, and masses that are 0 for a missing row."""
-    missing = np.isnan(values)
-    rows = _rows_with_data(missing, masses)
-    if len(rows) < len(values):
-        values = values[rows]
-        missing = missing[rows]
-        masses = masses[rows]
-    if len(rows):
-        masses = (masses / np.median(masses)).clip(1 / _MASS_RANGE, _MASS_RANGE)
-    robust = rule.select == "auto" and rule.exactly is None
-    channels = _varying_channels(values, missing=missing, masses=masses, rows=rows, robust=robust)
-    run, log_units = _stack(channels, masses=masses, rows=rows, p=values.shape[1])
-    if rule.standardize or len(log_units) == 0:
-        return run
-    return _in_one_unit(run, log_units)
-
-
-def _rows_with_data(missing: np.ndarray, masses: np.ndarray) -> np.ndarray:
+def rows_with_data(values: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Their numbers, and their masses over the median one."""
     present = masses > 0
+    missing = np.isnan(values)
     if missing.any():
         present &= ~missing.all(1)
-    return np.flatnonzero(present)
+    rows = np.flatnonzero(present)
+    masses = masses[rows]
+    if len(rows):
+        masses = (masses / np.median(masses)).clip(1 / _MASS_RANGE, _MASS_RANGE)
+    return rows, masses
 
 
-def _varying_channels(
-    values: np.ndarray, *, missing: np.ndarray, masses: np.ndarray, rows: np.ndarray, robust: bool
-) -> Iterator[Channel]:
-    """Each with a value for every row. One at a time, so that the data are not held twice."""
-    any_missing = missing.any()
-    for c in range(values.shape[1]):
-        if any_missing and missing[:, c].any():
-            present = ~missing[:, c]
-            channel = standardise(
-                values[:, c][present], masses=masses[present], rows=rows[present], robust=robust
-            )
-            if channel is not None:
-                yield _with_gaps_filled(channel, present=present, masses=masses)
-        else:
-            channel = standardise(values[:, c], masses=masses, rows=rows, robust=robust)
-            if channel is not None:
-                yield channel
-
-
-def _with_gaps_filled(channel: Channel, *, present: np.ndarray, masses: np.ndarray) -> Channel:
-    """A missing cell gets weight 0, and the value before it, or else the first."""
-    weights = np.zeros(len(present))
-    if channel.weights is None:
-        weights[present] = masses[present]
-    else:
-        weights[present] = channel.weights
-    latest = (present.cumsum() - 1).clip(0)
-    return channel._replace(values=channel.values[latest], weights=weights)
-
-
-def _stack(
-    channels: Iterable[Channel], *, masses: np.ndarray, rows: np.ndarray, p: int
-) -> tuple[Run, np.ndarray]:
-    """A run of up to p channels, and the log of each one's unit. With none, it has one of zeros."""
-    y = np.empty((len(rows), p))
+def prepare(values: np.ndarray, *, masses: np.ndarray, rule: Rule) -> Run:
+    """From (n, p) values with NaN for missing, and masses that are 0 for a missing row."""
+    rows, masses = rows_with_data(values, masses)
+    y = np.zeros((len(rows), max(values.shape[1], 1)))
     w = masses[:, None]
-    log_units = np.empty(p)
-    least_variance = np.empty(p)
-    kept = 0
-    for channel in channels:
-        y[:, kept] = channel.values
-        if channel.weights is not None:
+    log_units: list[float] = []
+    for c in range(values.shape[1]):
+        column = values[rows, c].astype(np.float64)
+        present = ~np.isnan(column)
+        scaled = _in_noise_units(column[present], masses=masses[present], rows=rows[present])
+        if scaled is None:
+            continue
+        column, log_unit = scaled
+        if not present.all():  # a missing cell gets weight 0, and the value before it
+            column = column[(present.cumsum() - 1).clip(0)]
             if w.shape[1] == 1:
-                w = np.repeat(w, p, axis=1)
-            w[:, kept] = channel.weights
-        log_units[kept] = channel.log_unit
-        least_variance[kept] = channel.least_variance
-        kept += 1
-    if kept == 0:
-        y = np.zeros((len(rows), 1))
-        least_variance = np.zeros(1)
-    else:
-        y = np.ascontiguousarray(y[:, :kept])
-        w = np.ascontiguousarray(w[:, :kept])
-        least_variance = least_variance[:kept]
-    run = Run(y=y, masses=masses, w=w, rows=rows, least_variance=least_variance)
-    return run, log_units[:kept]
+                w = np.repeat(w, y.shape[1], axis=1)
+            w[:, len(log_units)] *= present
+        y[:, len(log_units)] = column
+        log_units.append(log_unit)
+    kept = max(len(log_units), 1)
+    y = np.ascontiguousarray(y[:, :kept])
+    if log_units and not rule.standardize:
+        y *= _relative_units(np.array(log_units))
+    return Run(y=y, masses=masses, w=np.ascontiguousarray(w[:, :kept]), rows=rows)
 
 
-def _in_one_unit(run: Run, log_units: np.ndarray) -> Run:
-    """Give the channels back their relative sizes, with a mean noise variance of 1."""
+def _in_noise_units(
+    values: np.ndarray, *, masses: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, float] | None:
+    """Centred, with the log of the unit. None if the channel is flat."""
+    if len(values) < 2 or values.min() == values.max():
+        return None
+    unit = np.abs(values).max()
+    values = values / unit
+    scale = summarise_differences(values, masses=masses, times=rows).scale
+    if scale == 0:  # most neighbours tie: counts still have spikes, and noiseless steps have none
+        scale = math.sqrt(squared_spikes(values, masses).mean())
+    resolution = np.ptp(values) * math.sqrt(ROUNDING * len(values))  # of sums of so many squares
+    scale = max(scale, resolution)
+    return (values - values.mean()) / scale, math.log(scale) + math.log(unit)
+
+
+def _relative_units(log_units: np.ndarray) -> np.ndarray:
+    """The channels' relative sizes, with a mean noise variance of 1."""
     relative = np.exp(log_units - log_units.max())
-    relative /= np.sqrt(np.mean(relative**2))
-    least_variance = np.full(len(relative), np.mean(run.least_variance * relative**2))
-    return run._replace(y=run.y * relative, least_variance=least_variance)
+    return relative / np.sqrt(np.mean(relative**2))

@@ -1,10 +1,9 @@
-"""Segment one run of rows, in the way that the options ask for."""
+"""Segment one run of rows by least squares, with a given count or by the paper's rule."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from ._auto import above_penalty
 from ._count import with_count
 from ._kink import at_the_kink, on_path_with_count
 from ._run import Rule, Run
@@ -20,6 +19,4 @@ def search(run: Run, rule: Rule, *, tick: Callable[[], object]) -> np.ndarray:
         return with_count(run, rule, k=rule.exactly, tick=tick)
     if len(run.y) < 2 * rule.min_length or rule.most == 0 or not run.y.any():
         return run.bounds()
-    if rule.select == "kink":
-        return at_the_kink(run, rule)
-    return above_penalty(run, rule, tick=tick)
+    return at_the_kink(run, rule)

@@ -8,12 +8,15 @@ import numpy as np
 
 from .._utils.checks import count, one_of
 from .._utils.progress import progress_bar
+from ._auto import Changes, Doubts
+from ._detection import Series, by_evidence, by_least_squares, check_count, is_automatic, joined
+from ._doubts import check_orientation, report
 from ._groups import Group, read_groups
 from ._paths import nest
 from ._result import Segmentation
-from ._run import Rule, prepare
-from ._search import search
-from ._table import column_or_value, read_masses, read_table, without_columns
+from ._run import Rule
+from ._table import column_or_value, read_masses, read_table
+from ._times import read_times
 
 
 def segment(
@@ -28,18 +31,22 @@ def segment(
     standardize: bool = True,
     sample_weights: Any = None,
     progress: bool | None = None,
+    times: Any = None,
 ) -> Any:
     """Find the change-points that the channels of `y` share.
 
-    It over-segments with the group fused Lasso, picks the best subset by dynamic programming, moves
-    each change-point to its best place between its neighbours, and chooses how many to keep.
+    By default it keeps each change that the data's own noise, drift and cycles cannot explain, and
+    may keep none. With a count, it gives the least-squares fit, from the candidates of the group
+    fused Lasso.
 
     Args:
-        y: `(n,)` or `(..., n, p)`: a tensor, array, list, Series or DataFrame. NaN is missing.
+        y: `(n,)` or `(..., n, p)`: a tensor, array or list, or a table or column of pandas,
+            polars or Arrow. NaN is missing.
         n_change_points: How many to find, by least squares. By default `select` decides.
         groups: A label per row, or the name of a column. Each run of one label is segmented alone,
             counts apply to each run, and the borders are not listed as change-points.
-        method: `"exact"` or `"lars"`: where the candidates come from.
+        method: `"exact"` or `"lars"`: where the candidates come from, with `n_change_points`
+            or `"kink"`. The automatic rule scans every place, and needs none.
         select: `"auto"` keeps the change-points that noise, drift and outliers cannot explain, and
             may keep none. `"kink"` is the rule of Bleakley & Vert, and moves no change-point.
         max_change_points: The most to report. With `"kink"`, the number of candidates, which is
@@ -49,6 +56,8 @@ def segment(
         sample_weights: A weight per row, or the name of a column: the inverse of its noise
             variance, up to a factor. A row of weight 0 or NaN is missing.
         progress: Show a progress bar. By default one appears after two seconds.
+        times: A number or a date per row, or the name of a column, sorted within each group.
+            Trends, periods and gaps are measured against it. An index of dates is the default.
 
     Returns:
         A `Segmentation`, or for a batch a list of them, nested as the batch is.
@@ -65,55 +74,62 @@ def segment(
         raise ValueError(f"n_change_points={rule.exactly} is above max_change_points={rule.most}")
     labels = column_or_value(y, groups)
     weights = column_or_value(y, sample_weights)
-    table = read_table(without_columns(y, groups, sample_weights))
+    moments = column_or_value(y, times)
+    table = read_table(y, apart=[groups, sample_weights, times])
     masses = read_masses(weights, table)
     runs = read_groups(labels, table)
+    clock = read_times(moments, table, runs)
+    check_orientation(table)
     if not runs:
-        _check_count(rule, rows=0, label=None)
+        check_count(rule, rows=0, label=None)
     batch_shape = table.values.shape[:-2]
+    doubts = Doubts(held=[], steps=[], periods={})
     results = []
     with progress_bar("segment", show=progress, total=math.prod(batch_shape) * len(runs)) as bar:
         for item in np.ndindex(batch_shape):
-            values = table.values[item]
-            change_points = []
-            for group in runs:
-                change_points += _segment_group(
-                    values, masses=masses[item], group=group, rule=rule, tick=lambda: bar.update(0)
-                )
-                bar.update()
+            series = Series(values=table.values[item], masses=masses[item], times=clock)
+            change_points, changes = _detect(series, runs, rule, doubts=doubts, advance=bar.update)
             result = Segmentation(
-                table=table._replace(values=values),
-                masses=masses[item],
+                table=table._replace(values=series.values),
+                masses=series.masses,
                 runs=runs,
                 change_points=change_points,
                 rule=rule,
+                times=clock,
+                changes=changes,
             )
             results.append(result)
+    report(doubts, table)
     return nest(results, batch_shape)
 
 
-def _segment_group(
-    values: np.ndarray, *, masses: np.ndarray, group: Group, rule: Rule, tick: Callable[[], object]
-) -> list[int]:
-    """The change-points in one group, as rows of the whole table."""
-    rows = slice(group.start, group.stop)
-    run = prepare(values[rows], masses=masses[rows], rule=rule)
-    _check_count(rule, rows=len(run.rows), label=group.label)
-    bounds = search(run, rule, tick=tick)
-    return (group.start + run.rows[bounds[1:-1]]).tolist()
+def _detect(
+    series: Series,
+    runs: list[Group],
+    rule: Rule,
+    *,
+    doubts: Doubts,
+    advance: Callable[[int], object],
+) -> tuple[list[int], Changes | None]:
+    """The change-points in all groups, and their evidence if the rule has weighed it."""
+    change_points = []
+    parts = []
+    for group in runs:
+        if is_automatic(rule):
+            found, changes = by_evidence(
+                series, group, rule, doubts=doubts, tick=lambda: advance(0)
+            )
+            parts.append(changes)
+        else:
+            found = by_least_squares(series, group, rule, tick=lambda: advance(0))
+        change_points += found
+        advance(1)
+    if not parts:
+        return change_points, None
+    return change_points, joined(parts, p=series.values.shape[1])
 
 
 def _optional_count(value: int | None, *, name: str) -> int | None:
     if value is None:
         return None
     return count(value, name, least=0)
-
-
-def _check_count(rule: Rule, *, rows: int, label: Any) -> None:
-    most = max(rows // rule.min_length - 1, 0)
-    if rule.exactly is not None and rule.exactly > most:
-        where = "y" if label is None else f"group {label!r}"
-        raise ValueError(
-            f"n_change_points={rule.exactly} is impossible: {where} has {rows} rows with data, "
-            f"which allow at most {most} with min_length={rule.min_length}"
-        )

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from .._utils.jit import entry, inline
+from ..._utils.jit import entry, inline
 
-_OUTLIER = 4.0  # standard deviations from the running median
-_CLEAR_OUTLIER = 1.25  # times that: normal noise stops short of it
+_OUTLIER = 3.2  # standard deviations from the running median
+_CLEAR_OUTLIER = 1.25  # times that: normal noise seldom gets there
 _LONGEST_BURST = 5
 _NEGLIGIBLE_BURSTS = 0.02  # expected by chance in the whole channel
 

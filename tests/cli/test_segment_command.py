@@ -1,13 +1,18 @@
-"""The copy-number example, on tables as people save them."""
+"""`torchgfl segment`, on tables as people save them."""
 
-import importlib
-from pathlib import Path
+import bz2
+import gzip
+import subprocess
+import sys
 
 import numpy as np
 import pandas
 import pytest
 from matplotlib.image import imread
 from numpy.testing import assert_allclose
+from scripts import EXAMPLES
+
+from torchgfl import cli
 
 NOISE = np.random.default_rng(0).normal(0, 0.05, (60, 2))
 TABLE = pandas.DataFrame(
@@ -32,21 +37,19 @@ def with_cell(column, value):
     return text(frame)
 
 
-@pytest.fixture
-def example(monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "examples")
-    return importlib.import_module("copy_number")
+def main(arguments):
+    assert cli.main(["segment", *arguments]) == 0
 
 
 @pytest.fixture
-def run(example, tmp_path, monkeypatch):
+def run(tmp_path, monkeypatch):
     """Gives the segment table of a file's content. It draws nothing, which would be slow."""
-    monkeypatch.setattr(example, "genome_plot", lambda *_: example.Figure((1, 1)))
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
 
     def run(content, *options):
         path = tmp_path / "table.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        example.main([str(path), "--output", str(tmp_path / "out"), *options])
+        main([str(path), "--output", str(tmp_path / "out"), *options])
         return pandas.read_csv(tmp_path / "out" / "table_segments.csv")
 
     return run
@@ -63,6 +66,9 @@ def test_the_segment_table(run):
 
 
 SAME = {
+    "gzip": gzip.compress(text().encode()),
+    "gzip in blocks": gzip.compress(text().encode()[:99]) + gzip.compress(text().encode()[99:]),
+    "bzip2": bz2.compress(text().encode()),
     "tabs": text(sep="\t"),
     "spaces": text(sep=" ", na_rep="NA"),
     "semicolons": text(sep=";", decimal=","),
@@ -105,6 +111,7 @@ REFUSED = {
     "no header": text(header=False),
     "no rows": text(TABLE[:0]),
     "empty": "\n",
+    "cut short": gzip.compress(text().encode())[:-40],
     "workbook": b"PK\x03\x04",
     "line 9 is not utf-8": with_cell("clone", "é").encode("cp1252"),
     "no profile": text(TABLE.drop(columns=["a", "b"])),
@@ -141,9 +148,9 @@ def test_weights_are_used(run):
     assert found.mean_log2.iloc[-1] == pytest.approx(TABLE.a[45::2].mean(), abs=1e-6)
 
 
-def test_a_missing_file(example, tmp_path):
+def test_a_missing_file(tmp_path):
     with pytest.raises(SystemExit, match=r"absent\.csv: No such file"):
-        example.main([str(tmp_path / "absent.csv")])
+        main([str(tmp_path / "absent.csv")])
 
 
 @pytest.mark.parametrize(
@@ -154,12 +161,102 @@ def test_a_missing_file(example, tmp_path):
         ("amplicon.cnr", 1433, 1, "not used:   depth"),
     ],
 )
-def test_real_tables(example, data, tmp_path, monkeypatch, capsys, name, probes, profiles, said):
+def test_real_tables(data, tmp_path, monkeypatch, capsys, name, probes, profiles, said):
     path = data(name).resolve()
     monkeypatch.chdir(tmp_path)
-    example.main([str(path)])
+    main([str(path)])
     assert said in capsys.readouterr().out
     found = pandas.read_csv(f"output/{path.stem}_segments.csv")
     assert found.probes.sum() == probes and found.filter(like="mean_").shape[1] == profiles
     assert len(found) > found.chromosome.nunique()
     assert np.ptp(imread(f"output/{path.stem}_genome.png")[..., :3], axis=-1).max() > 0.3
+
+
+def test_the_seg_file(run, tmp_path):
+    found = run(text(TABLE.assign(b=TABLE.b.where(TABLE.chromosome != "X"))))
+    seg = pandas.read_csv(tmp_path / "out" / "table_segments.seg", sep="\t")
+    assert list(seg) == ["ID", "chrom", "loc.start", "loc.end", "num.mark", "seg.mean"]
+    assert seg.ID.tolist() == list("aaaabbb")
+    assert seg["num.mark"].tolist() == [15, 15, 15, 15, 14, 15, 15]
+    assert seg[:4].iloc[:, 1:4].values.tolist() == found.iloc[:, :3].values.tolist()
+    assert seg["seg.mean"].tolist() == [*found.mean_a, *found.mean_b[:3]]
+    assert found.carriers.fillna("").tolist() == ["", "a", "", ""] and found.score[1] > 1
+    run(text().replace("position", "Position (kb)").replace(",X,", ",chrUn_7,"))
+    seg = pandas.read_csv(tmp_path / "out" / "table_segments.seg", sep="\t")
+    assert seg["loc.start"][0] == 500_000 and seg.chrom[3] == "chrUn_7"
+
+
+@pytest.mark.parametrize("name", ["=1+1", "+A1", "-2", "@SUM(A1)"])
+def test_a_name_is_never_a_formula(run, tmp_path, name):
+    frame = TABLE.assign(clone=name).rename(columns={"a": name})
+    run(text(frame))
+    found = pandas.read_csv(tmp_path / "out" / "table_segments.csv", dtype=str)
+    assert {*found.first_probe, *found.last_probe, *found.carriers.dropna()} == {"'" + name}
+    assert float(found[f"mean_{name}"][3]) < 0
+
+
+DAYS = pandas.date_range("2023-12-20", periods=60)
+SERIES = pandas.DataFrame({"date": DAYS, "weight": TABLE.a + 70, "visits": np.arange(60) * 0 + 99})
+
+
+def dated(pattern, **options):
+    return text(SERIES.assign(date=DAYS.strftime(pattern)), **options)
+
+
+SAME_DATES = {
+    **{pattern: dated(pattern) for pattern in ("%d/%m/%Y", "%m/%d/%y", "%Y%m%d", "%d-%b-%y")},
+    **{pattern: dated(pattern) for pattern in ("%d %B %Y", "%b %d, %Y", "%Y/%m/%d 12:00 AM")},
+    "german": dated("%d.%m.%Y", sep=";", decimal=","),
+    "newest first": text(SERIES[::-1]),
+    "unnamed": text(SERIES).replace("date", ""),
+    "another name": text(SERIES).replace("date", "Zeit"),
+    "title": "Clinic 3, scales\n\n" + text(SERIES),
+    "a column of clock times": text(SERIES.assign(time="00:00")),
+}
+
+
+@pytest.mark.parametrize("name", SAME_DATES)
+def test_a_dated_series(run, tmp_path, name):
+    found = run(SAME_DATES[name])
+    assert found.start.tolist() == DAYS[::15].astype(str).tolist()
+    assert found.end.tolist() == DAYS[14::15].astype(str).tolist()
+    assert_allclose(found.mean_weight, SERIES.weight.groupby(np.arange(60) // 15).mean())
+    assert found.mean_visits.tolist() == [99] * 4
+    assert not list(tmp_path.rglob("*.seg"))
+
+
+def test_small_units_keep_their_digits(run):
+    found = run(text(SERIES.assign(weight=SERIES.weight * 1e-12)))
+    assert_allclose(found.mean_weight, 1e-12 * run(text(SERIES)).mean_weight)
+
+
+def test_times_of_other_kinds(run):
+    years = SERIES.assign(date=range(1950, 2010)).rename(columns={"date": "Year"})
+    assert run(text(years)).start.tolist() == [1950, 1965, 1980, 1995]
+    assert run(text(years).replace("Year", "t"), "--time", "t").rows.tolist() == [15] * 4
+    hours = pandas.date_range("2024-03-30", periods=60, freq="h", tz="Europe/Paris")
+    found = run(text(SERIES.assign(date=hours)))
+    assert pandas.to_datetime(found.start).tolist() == hours[::15].tolist()
+
+
+def test_dates_that_leave_doubt(run):
+    months = pandas.date_range("2015-01-01", periods=60, freq="MS")
+    content = text(SERIES.assign(date=months.strftime("%d/%m/%Y")))
+    with pytest.raises(SystemExit, match=r"line 3.*day or the month first.*--date-format"):
+        run(content)
+    assert run(content, "--date-format", "%d/%m/%Y").start[1] == "2016-04-01"
+    with pytest.raises(SystemExit, match="year first or last"):
+        run(dated("%y-%m-%d"))
+    with pytest.raises(SystemExit, match="'2024-02-31' is no date"):
+        run(text(SERIES).replace("2024-02-01", "2024-02-31"))
+    with pytest.raises(SystemExit, match="repeat a time"):
+        run(text(SERIES.melt("date")))
+
+
+def test_the_old_script_and_the_command_write_the_same(tmp_path):
+    (tmp_path / "cohort.csv.gz").write_bytes(gzip.compress(text().encode()))
+    script = [sys.executable, EXAMPLES / "copy_number.py", "cohort.csv.gz"]
+    subprocess.run(script, cwd=tmp_path, check=True)
+    main([str(tmp_path / "cohort.csv.gz"), "--output", str(tmp_path / "new")])
+    for name in ("cohort_segments.csv", "cohort_segments.seg", "cohort_genome.png"):
+        assert (tmp_path / "output" / name).read_bytes() == (tmp_path / "new" / name).read_bytes()

@@ -1,0 +1,110 @@
+"""The automatic rule on the kinds of series that people have. Each is drawn ten times."""
+
+import warnings
+
+import numpy as np
+import pandas
+import pytest
+from real_data import matches
+from scipy.signal import lfilter
+
+from torchgfl import segment
+
+ROWS = np.arange(420)
+AFTER = ROWS >= 250
+
+
+def noise(rng, *channels):
+    return rng.normal(size=(len(ROWS), *channels))
+
+
+def held(values, pace):
+    return values[ROWS // pace * pace]
+
+
+def share_right(draw, truth, *, margin, spare=0, **options):
+    """In float32, in a unit and at an offset of its own for each draw."""
+    right = []
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        y = ((draw(rng) + 100.0) * 10.0 ** rng.integers(-12, 12)).astype(np.float32)
+        found = segment(y, **options).change_points
+        right.append(matches(truth, found, margin) == len(truth) >= len(found) - spare)
+    return np.mean(right)
+
+
+# The series, its change-points and how near they must be.
+KINDS = {
+    "a drifting sensor": (lambda r: lfilter([1], [1, -0.9], noise(r)) + 14 * AFTER, [250], 1),
+    "a cycling sensor": (lambda r: 5 * np.sin(ROWS / 6.1) + noise(r) + 4 * AFTER, [250], 2),
+    "a cycle alone": (lambda r: 5 * np.sin(ROWS / 6.1) + noise(r), [], 0),
+    "a smooth curve": (lambda r: 40 * (ROWS / 420) ** 2 + noise(r), [], 0),
+    "an S-shaped curve": (lambda r: 30 * np.tanh((ROWS - 200) / 90) + noise(r), [], 0),
+    "a daily pattern": (lambda r: 8 * (ROWS % 24 >= 9) + noise(r) + 3 * AFTER, [250], 2),
+    "a weekly pattern": (lambda r: -12.0 * (ROWS % 7 == 3) + noise(r) + 3 * AFTER, [250], 2),
+    "rare events": (lambda r: r.random(6000) < np.repeat([0.15, 0.02], 3000), [3000], 100),
+    "steady rare events": (lambda r: r.random(3000) < 0.02, [], 0),
+    "small counts": (lambda r: r.poisson(0.4 + 3 * AFTER), [250], 5),
+    "showers": (lambda r: (r.random(600) < 0.25) * r.exponential(5, 600), [], 0),
+    "bursts on silence": (lambda r: (ROWS // 12 == 9) * r.poisson(70, 420), [108, 120], 0),
+    "six values": (lambda r: np.repeat([9, 0], [2, 4]) + 0.1 * r.normal(size=6), [2], 0),
+    "uneven noise": (lambda r: noise(r) * (1 + 5 * AFTER), [], 0),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_it_finds_the_changes_and_no_others(kind):
+    draw, truth, margin = KINDS[kind]
+    assert share_right(draw, truth, margin=margin) >= 0.9
+
+
+@pytest.mark.parametrize("p", [1, 3])
+def test_a_crash_in_a_wandering_series(p):
+    def draw(rng):
+        return noise(rng, p).cumsum(0) - 12 * AFTER[:, None]
+
+    assert share_right(draw, [250], margin=0, spare=1) >= 0.9
+
+
+@pytest.mark.parametrize("rows", [1, 2, 4, 7])
+def test_a_spike_under_min_length_is_no_segment(rows):
+    def draw(rng):
+        return noise(rng) + 50 * ((ROWS >= 100) & (100 + rows > ROWS)) + 4 * AFTER
+
+    assert share_right(draw, [250], margin=1, min_length=8) >= 0.9
+
+
+@pytest.mark.parametrize("pace", [2, 7])
+def test_held_readings_count_once(pace):
+    y = noise(np.random.default_rng(0), 2) + 6 * (ROWS[:, None] >= 252)
+    with pytest.warns(UserWarning, match="held readings.*Put NaN"):
+        assert segment(held(y, pace)).change_points == [252]
+    beside = pandas.DataFrame({"fast": y[:, 0], "slow": held(y[:, 1] - 6 * (ROWS >= 252), pace)})
+    with pytest.warns(UserWarning, match="channel 'slow'"):
+        assert segment(beside).change_points == [252]
+
+
+def test_readings_filled_forward_at_random():
+    rng = np.random.default_rng(0)
+    y = pandas.Series(noise(rng) + 5 * AFTER).where((rng.random(420) < 0.35) | (ROWS % 250 == 0))
+    assert segment(y.ffill()).change_points == [250]
+
+
+def test_a_repeating_pattern_of_steps_is_kept_and_named():
+    y = 6 * (ROWS % 38 >= 19) + noise(np.random.default_rng(0))
+    with pytest.warns(UserWarning, match="repeats every 38 rows"):
+        assert matches(range(19, 420, 19), segment(y).change_points, 1) == 22
+
+
+@pytest.mark.parametrize("shape", [(1, 300), (3, 300), (12, 400)])
+def test_a_signal_on_its_side_is_noticed(shape):
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=shape) + 5 * rng.normal(size=(shape[0], 4)).repeat(shape[1] // 4, axis=1)
+    with pytest.warns(UserWarning, match="on its side"):
+        segment(y)
+
+
+def test_a_wide_cohort_is_not_taken_to_be_on_its_side():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        segment(np.random.default_rng(0).normal(size=(30, 500)))

@@ -1,0 +1,203 @@
+"""Finding change-points for a given noise: scan from short windows to long, then drop the weak."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._utils.jit import entry, inline, step
+from .contrasts import bump_windows, scale_of
+from .cuts import Cuts, drop_below, insert, make_cuts, move, move_all, remove, score_within
+from .evidence import (
+    SHORTEST_BEND,
+    Judge,
+    rough_score,
+    try_reach,
+    variances_of,
+    verdict_on,
+    weigh,
+    windows_of,
+)
+
+_STEPS, _BUMPS, _BENDS = range(3)
+# The scan's windows seldom fit a change, so this share of the wanted score earns a closer look.
+_PROMISING = (0.7, 0.55, 0.7)
+_SHORTEST = (1, 2, 2 * SHORTEST_BEND)
+_CLOSER_LOOK = 8  # times the scan's window
+_FLANK = 2  # times a bump's length
+_MAX_SWEEPS = 6
+_STARTS_A_SPLIT = 5  # evenly spaced places, from which a cut is moved
+
+
+class Evidence(NamedTuple):
+    """An entry for each change-point."""
+
+    scores: np.ndarray
+    reaches: np.ndarray
+    bends: np.ndarray
+    shifts: np.ndarray  # (k, q)
+    variances: np.ndarray  # (k, q): of those, in noise. inf where a column has no data.
+
+
+def revise(judge: Judge, bounds: np.ndarray, *, least: float, scan: bool = False) -> np.ndarray:
+    """Bounds whose cuts all score `least` or more. With `scan`, new ones are sought."""
+    cuts = make_cuts(bounds)
+    places = np.empty(2 * len(cuts.after), np.int64)
+    return places[: _revise(judge, cuts, places, least, scan)].copy()
+
+
+def best_splits(judge: Judge, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each segment's best further cut, and its score. One with no room gives its start, and 0."""
+    places = bounds[:-1].copy()
+    scores = np.zeros(len(places))
+    _best_splits(judge, make_cuts(bounds), places, scores)
+    return places, scores
+
+
+@entry
+def _best_splits(judge: Judge, cuts: Cuts, places: np.ndarray, scores: np.ndarray) -> None:
+    n = len(cuts.after) - 1
+    for k in range(len(places)):
+        start = places[k]
+        rows = cuts.after[start] - start
+        for share in range(1, _STARTS_A_SPLIT + 1):
+            place = start + rows * share // (_STARTS_A_SPLIT + 1)
+            if place > start:
+                insert(cuts, place, start)
+                place = move(judge, cuts, move(judge, cuts, place, n), n)
+                score = score_within(judge, cuts, place, n)
+                remove(cuts, place)
+                if score > scores[k]:
+                    places[k] = place
+                    scores[k] = score
+
+
+def describe(judge: Judge, bounds: np.ndarray) -> Evidence:
+    k = len(bounds) - 2
+    q = len(judge.noise.slope)
+    evidence = Evidence(
+        scores=np.empty(k),
+        reaches=np.empty(k, np.int64),
+        bends=np.empty(k, bool),
+        shifts=np.empty((k, q)),
+        variances=np.empty((k, q)),
+    )
+    _describe(judge, bounds, evidence)
+    return evidence
+
+
+@entry
+def _describe(judge: Judge, bounds: np.ndarray, out: Evidence) -> None:
+    for k in range(len(out.scores)):
+        start, cut, stop = bounds[k], bounds[k + 1], bounds[k + 2]
+        verdict = verdict_on(judge, start, cut, stop, bounds[-1])
+        try_reach(judge, start, cut, stop, verdict.reach, verdict.bend, np.inf)
+        out.scores[k] = verdict.score
+        out.reaches[k] = verdict.reach
+        out.bends[k] = verdict.bend
+        left = min(cut - start, verdict.reach)
+        row = variances_of(judge, left, min(stop - cut, verdict.reach), verdict.bend)
+        for c in range(out.shifts.shape[1]):
+            out.shifts[k, c] = judge.contrast.shift[c]
+            out.variances[k, c] = judge.variances[row, c] * judge.contrast.spread[c]
+
+
+@entry
+def _revise(judge: Judge, cuts: Cuts, places: np.ndarray, least: float, scan: bool) -> int:
+    """Leave the bounds in `places`, and return their number."""
+    n = len(cuts.after) - 1
+    for scanning in range(1 + scan):
+        for j in range(scale_of(n) * scanning):
+            for kind in range(2 + (len(judge.noise.bends) > 0)):
+                if 1 << j >= _SHORTEST[kind]:
+                    count = _scan(judge, cuts, places, kind, j, _PROMISING[kind] * least)
+                    _admit(judge, cuts, places, count, _CLOSER_LOOK << j, least)
+        drop_below(judge, cuts, least / 4)
+        drop_below(judge, cuts, least / 2)
+        for _ in range(_MAX_SWEEPS):
+            moved = move_all(judge, cuts)
+            if not drop_below(judge, cuts, least) and not moved:
+                break
+    places[0] = 0
+    count = 1
+    while places[count - 1] < n:
+        places[count] = cuts.after[places[count - 1]]
+        count += 1
+    return count
+
+
+@step
+def _scan(judge: Judge, cuts: Cuts, places: np.ndarray, kind: int, j: int, least: float) -> int:
+    """List the places where a contrast at scale j peaks above `least`, and return their number."""
+    n = len(cuts.after) - 1
+    rows = 1 << j
+    stride = max(rows // 2, 1)
+    row = variances_of(judge, rows, _FLANK * rows if kind == _BUMPS else rows, kind == _BENDS)
+    count = 0
+    start = 0
+    while start < n:
+        stop = cuts.after[start]
+        earlier = 0.0
+        latest = 0.0
+        first = start + max(stride, 1 + (kind == _BENDS))
+        if kind == _BUMPS:
+            first = start
+        for place in range(first, stop + stride, stride):
+            score = _score_at(judge, start, place, stop, kind, j, row)
+            # At one row, neighbouring steps share no window and cannot stand in for each other.
+            if latest >= least and (j == 0 or (latest >= earlier and latest > score)):
+                places[count] = place - stride
+                count += 1
+                if kind == _BUMPS:
+                    places[count] = min(place - stride + rows, stop)
+                    count += 1
+            earlier = latest
+            latest = score
+        start = stop
+    return count
+
+
+@inline
+def _score_at(
+    judge: Judge, start: int, place: int, stop: int, kind: int, j: int, row: int
+) -> float:
+    """Of a step or a bend at `place`, or of a bump that begins there. 0 if there is no room."""
+    rows = 1 << j
+    if kind == _BUMPS:
+        end = place + rows
+        if end > stop or stop - start == rows:
+            return 0.0
+        flank = _FLANK * rows
+        windows = bump_windows(max(start, place - flank), place, end, min(stop, end + flank))
+    else:
+        bend = kind == _BENDS
+        if place + bend >= stop:
+            return 0.0
+        windows = windows_of(judge, max(start, place - rows), place, min(stop, place + rows), bend)
+    weigh(judge, windows, row)
+    return rough_score(judge, j, kind == _BENDS)
+
+
+@step
+def _admit(
+    judge: Judge, cuts: Cuts, places: np.ndarray, count: int, longest: int, least: float
+) -> None:
+    """Add cuts at the listed places, move them, and keep those that the rows nearby bear out."""
+    n = len(cuts.after) - 1
+    added = 0
+    left = 0
+    for i in range(count):
+        place = places[i]
+        while left > place:
+            left = cuts.before[left]
+        while left < n and cuts.after[left] <= place:
+            left = cuts.after[left]
+        if left < place:
+            insert(cuts, place, left)
+            places[added] = place
+            added += 1
+    for sweep in range(3):
+        for i in range(added):
+            if sweep < 2:
+                places[i] = move(judge, cuts, places[i], longest)
+            elif score_within(judge, cuts, places[i], longest) < least:
+                remove(cuts, places[i])

@@ -1,0 +1,129 @@
+"""The size of a channel's noise along its length, from its spikes, which no change can make."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._utils.jit import entry
+from .._scale import squared_spikes
+
+# Of the squared spikes of standard normal noise.
+_NORMAL_MEAN = 0.783
+_NORMAL_LUMPINESS = 5.0  # their mean square over their squared mean
+_LUMPINESS_ERROR = 30.0  # over the root of the number of rows
+
+_SKEW_WEIGHT = 2.0  # spikes that all point one way add up more often
+_LEAST_TURNS = 0.3  # spikes for each row that differs from the one before
+
+_BLOCK = 32  # rows
+# Loud stretches: a block of so many blocks whose noise has this many times the usual variance.
+_LOUD_STRETCHES = {1: 4.5, 3: 2.7, 9: 1.9, 27: 1.5}
+_HUGE = 30.0  # times the usual squared spike
+_CROWD = 9  # rows, of which three with huge spikes are a loud stretch and not outliers
+_WIDEST_RANGE = 1e-8  # of the variances along a channel
+_QUIETEST_IDLE = 1e-2  # of the mean variance, for rows that all tie
+
+
+class Level(NamedTuple):
+    variance: float  # of the quiet rows, were the noise white
+    typical_spike: float  # of the rows that have one
+    loudness: np.ndarray | None  # each row's variance over `variance`, if some are above 1
+
+
+def noise_level(values: np.ndarray, masses: np.ndarray) -> Level:
+    """For values of a size near 1, whose squares do not underflow."""
+    squares = squared_spikes(values, masses)
+    sample = squares[:: len(squares) // 1000 | 1]
+    if np.count_nonzero(sample) < 100:
+        sample = squares
+    spikes = sample[sample > 0]
+    if len(spikes) == 0:
+        return Level(variance=0.0, typical_spike=0.0, loudness=None)
+    typical = _middle(spikes)
+    ordinary = np.where(squares < _HUGE * 2 * typical, squares, 0)
+    blocks = _block_means(ordinary, _BLOCK)
+    usual = _middle(blocks)
+    local = _crowded(squares, _HUGE * usual)
+    if usual == 0:  # most rows tie, and the rest are rare events or busy spells
+        usual = max(ordinary[local == 0].sum(), _QUIETEST_IDLE * ordinary.sum()) / len(squares)
+    _add_loud_stretches(local, blocks, usual=usual)
+    loudness = None
+    if local.max() > usual:
+        usual = max(usual, _WIDEST_RANGE * local.max())
+        loudness = np.maximum(local / usual, 1)
+    return Level(variance=usual / _NORMAL_MEAN, typical_spike=typical**0.5, loudness=loudness)
+
+
+def spike_kurtosis(values: np.ndarray, masses: np.ndarray, *, largest: float) -> float:
+    """The excess kurtosis that the spikes leave no doubt of. Each counts up to `largest`."""
+    squares = np.minimum(squared_spikes(values, masses), largest**2)
+    total = squares.sum()
+    moving = np.count_nonzero(values[1:] != values[:-1])
+    if np.count_nonzero(squares) <= _LEAST_TURNS * moving:  # slopes hide the small ones
+        return 0.0
+    squares /= total
+    by_chance = _NORMAL_LUMPINESS + _LUMPINESS_ERROR / len(squares) ** 0.5
+    one_sided = (2 * squares[1:][values[1:] > values[:-1]].sum() - 1) ** 2
+    excess = max(len(squares) * float(squares @ squares) - by_chance, 0)
+    return excess * (1 + _SKEW_WEIGHT * one_sided)
+
+
+def _middle(values: np.ndarray) -> float:
+    middle = (len(values) - 1) // 2
+    return float(np.partition(values, middle)[middle])
+
+
+def _block_means(values: np.ndarray, size: int) -> np.ndarray:
+    """The last block takes the remainder too."""
+    starts = np.arange(max(len(values) // size, 1)) * size
+    means = np.add.reduceat(values, starts) / size
+    means[-1] *= size / (len(values) - starts[-1])
+    return means
+
+
+def _add_loud_stretches(local: np.ndarray, blocks: np.ndarray, *, usual: float) -> None:
+    """If some stretch is clearly loud, raise `local` wherever the noise seems above the usual."""
+    means = {size: _means_around(blocks, size) for size in _LOUD_STRETCHES if len(blocks) > size}
+    if not any(_is_uneven(mean, size=size, usual=usual) for size, mean in means.items()):
+        return
+    loud = np.zeros(len(blocks))
+    for size, mean in means.items():
+        loud = np.maximum(loud, np.where(mean > _LOUD_STRETCHES[size] ** 0.5 * usual, mean, 0))
+    padded = np.r_[0, loud, 0]
+    loud = np.maximum(loud, np.maximum(padded[:-2], padded[2:]))  # a stretch may end within a block
+    np.maximum(local, loud[np.minimum(np.arange(len(local)) // _BLOCK, len(loud) - 1)], out=local)
+
+
+def _is_uneven(means: np.ndarray, *, size: int, usual: float) -> bool:
+    ratio = _LOUD_STRETCHES[size]
+    if size > 1:  # a quiet stretch says as much as a loud one
+        usual = min(usual, ratio * means.min())
+    return bool(means.max() > ratio * usual)
+
+
+def _means_around(blocks: np.ndarray, size: int) -> np.ndarray:
+    """Of `size` blocks, centred on each. One loud block does not make its neighbours loud."""
+    if size == 1:
+        return blocks
+    ceiling = _LOUD_STRETCHES[1] * np.maximum(np.roll(blocks, 2), np.roll(blocks, -2))
+    means = np.convolve(np.minimum(blocks, ceiling), np.full(size, 1 / size), "valid")
+    return means[(np.arange(len(blocks)) - size // 2).clip(0, len(means) - 1)]
+
+
+@entry
+def _crowded(squares: np.ndarray, huge: float) -> np.ndarray:
+    """Where three spikes above `huge` come close together, their mean in and around them, else 0."""
+    local = np.zeros(len(squares))
+    first = second = -_CROWD
+    for third in range(len(squares)):
+        if squares[third] > huge:
+            if third - first < _CROWD:
+                a, b, c = squares[first], squares[second], squares[third]
+                middle = max(min(a, b), min(max(a, b), c))
+                mean = min(a + b + c, 10 * middle) / (third - first + 1)
+                margin = _CROWD // 2
+                for i in range(max(first - margin, 0), min(third + margin + 1, len(local))):
+                    local[i] = max(local[i], mean)
+            first = second
+            second = third
+    return local
