@@ -18,7 +18,7 @@ def require_room(size: float, *, purpose: str, remedy: str) -> None:
 
 
 def available_bytes() -> float:
-    """The least of what the machine, the container and the process's limit allow. inf if unknown."""
+    """The least that the machine, the container and the process's limit allow. inf if unknown."""
     limits = [float("inf")]
     with suppress(AttributeError, OSError, ValueError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))

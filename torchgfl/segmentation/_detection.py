@@ -1,4 +1,4 @@
-"""One group of rows: its change-points by whichever rule was asked for, and the evidence for them."""
+"""One group of rows: its change-points by the rule that was asked for, and their evidence."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -50,10 +50,14 @@ def by_evidence(
     series: Series, group: Group, rule: Rule, *, doubts: Doubts, tick: Callable[[], object]
 ) -> tuple[list[int], Changes]:
     p = series.values.shape[1]
-    found = _start_search(series, group, rule, doubts=doubts, tick=tick)
+    patterns: dict[int, int] = {}
+    found = _start_search(series, group, rule, doubts=doubts._replace(periods=patterns), tick=tick)
     if found is None:
         return [], no_changes(0, p=p)
     bounds = found.find(min_length=rule.min_length, most=rule.most)
+    for channel, period in patterns.items():
+        if len(bounds) * period > bounds[-1]:  # or else its steps were too weak to be cut
+            doubts.periods[channel] = period
     change_points = group.start + found.prepared.rows[bounds[1:-1]]
     return change_points.tolist(), found.changes(bounds, p=p)
 

@@ -1,4 +1,4 @@
-"""Data frames and series of pandas, polars and Arrow, behind the few things that `segment` needs."""
+"""Data frames and series of pandas, polars and Arrow, behind the little that `segment` needs."""
 
 import sys
 from typing import Any

@@ -140,7 +140,7 @@ class Segmentation:
 
     @property
     def carriers(self) -> Any:
-        """Bool, (change-points, p): the channels whose own change is clear, or else the clearest."""
+        """Bool, (change-points, p): the channels whose change is clear, or else the clearest."""
         return self._table.frame(self._evidence().carriers.copy(), by_position=False)
 
     def to_frame(self, *, long: bool = False) -> Any:

@@ -31,7 +31,7 @@ class Times(NamedTuple):
 
 
 def read_times(times: Any, table: Table, groups: list[Group]) -> Times | None:
-    """From the argument, or else from an index of dates. A fault in that index is only a warning."""
+    """From the argument, or else from an index of dates, where a fault is only a warning."""
     if times is not None:
         check_alignment(times, name="times", table=table)
         return _checked(_read(times, n=table.values.shape[-2]), groups, source="times")
@@ -116,11 +116,11 @@ def _checked(times: Times, groups: list[Group], *, source: str) -> Times:
                 f"{source} is not sorted: row {row} ({times.labels[row]}) follows "
                 f"{times.labels[row - 1]}. Sort the rows by time, or name each series in groups."
             )
-        repeats += np.count_nonzero(gaps == 0)
+        repeats += int(np.count_nonzero(gaps == 0))
     if repeats > _MOST_REPEATS * len(times.numbers):
         warnings.warn(
             f"torchgfl: {repeats} rows repeat the time before them in {source}. If they are "
-            "different series, give each its own column, or sort them apart and name them in groups.",
+            "different series, give each its own column, or sort them apart and pass groups.",
             stacklevel=4,
         )
     return times

@@ -16,7 +16,7 @@ Four = tuple[float, float, float, float]
 
 
 class Signal(NamedTuple):
-    """Prefix sums of n + 1 rows. The q columns are the channels, then the factors that they share."""
+    """Prefix sums of n + 1 rows. The q columns are the channels, then their shared factors."""
 
     sums: np.ndarray  # (n + 1, q): of weight times value
     masses: np.ndarray  # (n + 1, q) of the weights, or (n + 1, 1) if all columns have the same

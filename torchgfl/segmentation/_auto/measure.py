@@ -28,7 +28,7 @@ class Measures(NamedTuple):
     d is a contrast and e the same contrast of the times, both in units of the root of its spread.
     """
 
-    count: np.ndarray  # of independent contrasts
+    counts: np.ndarray  # of independent contrasts
     dd: np.ndarray
     de: np.ndarray
     ee: np.ndarray
@@ -60,7 +60,7 @@ def _accumulate(
 ) -> None:
     for s in range(len(bounds) - 1):
         rows = bounds[s + 1] - bounds[s]
-        for j in range(len(measures.count)):
+        for j in range(len(measures.counts)):
             wanted = 1 << (j + bends)
             side = min(wanted, rows // 2)
             if 4 * side < 3 * wanted or side < 1 + bends:
@@ -86,7 +86,7 @@ def _accumulate(
 @inline
 def _add(
     measures: Measures,
-    j: int,
+    j: np.uint64,
     contrast: Contrast,
     slope: np.ndarray,
     largest: np.ndarray,
@@ -101,7 +101,7 @@ def _add(
             if square > largest[j, c]:
                 shift *= (largest[j, c] / square) ** 0.5
                 square = largest[j, c]
-            measures.count[j, c] += share
+            measures.counts[j, c] += share
             measures.dd[j, c] += share * square
             measures.de[j, c] += share * shift * elapsed * precision
             measures.ee[j, c] += share * elapsed * elapsed * precision

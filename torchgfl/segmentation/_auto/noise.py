@@ -91,7 +91,7 @@ def fit_noise(signal: Signal, breaks: Breaks, *, floors: Floors, before: Noise) 
     slope_variance = np.where(slope == 0, gentle_variance, slope_variance)
     slope = np.where(slope == 0, gentle, slope)
     steps = _variances(measures, floors, change=slope - before.slope)
-    seen = measures.count >= _WELL_MEASURED
+    seen = measures.counts >= _WELL_MEASURED
     growth = np.where(seen, steps / steps[0], 1).max(0)
     _keep_rising(steps, unseen=~seen & (growth > _BENDING), hidden=0.0)
     noise = Noise(
@@ -102,7 +102,7 @@ def fit_noise(signal: Signal, breaks: Breaks, *, floors: Floors, before: Noise) 
         slope_variance=slope_variance,
         kurtosis=floors.kurtosis,
         # At the first scale this is a segment's rows less one, summed.
-        freedom=np.maximum(1.5 * measures.count.max(0) - 0.5 * (len(breaks.likely) - 1), 1),
+        freedom=np.maximum(1.5 * measures.counts.max(0) - 0.5 * (len(breaks.likely) - 1), 1),
     )
     # Noise that has levelled off, as a cycle's does, has no trend to bend.
     last = np.maximum(seen.cumsum(0).argmax(0), 1)[None]
@@ -133,7 +133,8 @@ def _measure_steps(signal: Signal, breaks: Breaks, before: Noise) -> Measures:
         return inside(breaks.clear)
     if not drifting.any():
         return inside(breaks.likely)
-    return Measures._make(np.where(drifting, inside(breaks.clear), inside(breaks.likely)))
+    clear, likely = np.array(inside(breaks.clear)), np.array(inside(breaks.likely))
+    return Measures._make(np.where(drifting, clear, likely))
 
 
 def _fit_bends(
@@ -154,7 +155,7 @@ def _fit_bends(
     measures = measure(signal, bounds, slope=zeros, bends=True, largest=largest)
     bends = _variances(measures, floors, change=zeros)
     # A curve too gentle to show at one scale may be plain at the next.
-    _keep_rising(bends, unseen=measures.count < _BENDS_SEEN, hidden=_CURVATURE_GROWTH * bends[0])
+    _keep_rising(bends, unseen=measures.counts < _BENDS_SEEN, hidden=_CURVATURE_GROWTH * bends[0])
     bends[:, noise.growth > _WANDERING] *= _WANDERING_SHARE
     bends[:, ~bending] = UNSEEN
     return bends
@@ -162,7 +163,7 @@ def _fit_bends(
 
 def _keep_rising(variances: np.ndarray, *, unseen: np.ndarray, hidden: np.ndarray | float) -> None:
     """At the scales that segments are too short to show, a curve rises as it did before them."""
-    for j in np.flatnonzero(unseen[1:].any(1)) + 1:
+    for j in (np.flatnonzero(unseen[1:].any(1)) + 1).tolist():
         rise = variances[j - 1] / variances[max(j - 2, 0)]
         risen = np.minimum(variances[j - 1] * rise + hidden, UNSEEN)
         np.maximum(variances[j], risen, out=variances[j], where=unseen[j])
@@ -170,7 +171,7 @@ def _keep_rising(variances: np.ndarray, *, unseen: np.ndarray, hidden: np.ndarra
 
 def _kurtosis(measures: Measures) -> np.ndarray:
     """Less what chance gives. A difference of two cells has half the excess of one."""
-    count = measures.count[0] + _TINY
+    count = measures.counts[0] + _TINY
     excess = count * measures.dddd[0] / (measures.dd[0] ** 2 + _TINY) - 3
     return 2 * np.maximum(excess - _CHANCE_KURTOSIS * np.sqrt(24 / count), 0)
 
@@ -178,12 +179,12 @@ def _kurtosis(measures: Measures) -> np.ndarray:
 def _variances(measures: Measures, floors: Floors, *, change: np.ndarray) -> np.ndarray:
     """(scales, q), had the slope been larger by `change`."""
     squares = measures.dd - 2 * change * measures.de + change**2 * measures.ee
-    squares = np.maximum(squares, _TINY**0.5) / (measures.count + _TINY**0.25)
+    squares = np.maximum(squares, _TINY**0.5) / (measures.counts + _TINY**0.25)
     # Heavy tails blur a variance.
     variances = fit_curves(
-        squares, measures.count / (1 + floors.kurtosis / (4 * _windows(squares)))
+        squares, measures.counts / (1 + floors.kurtosis / (4 * _windows(squares)))
     )
-    variances = np.where(measures.count.any(0), variances, floors.first_variance)
+    variances = np.where(measures.counts.any(0), variances, floors.first_variance)
     return variances + np.maximum(floors.variance - variances[0], 0)
 
 
@@ -194,7 +195,7 @@ def _clear_slopes(
 
     `slope` was taken out of the measures. The test is first made as in white noise, which is cheap.
     """
-    variances = np.maximum(measures.dd[0] / (measures.count[0] + _TINY), floors.variance)
+    variances = np.maximum(measures.dd[0] / (measures.counts[0] + _TINY), floors.variance)
     for last in (False, True):
         information = (measures.ee / variances).sum(0) + _TINY
         change = (measures.de / variances).sum(0) / information
@@ -221,7 +222,7 @@ def _gentle_slopes(
     across /= (masses * times**2).sum(0) + _TINY
     spread = measures.ee.sum(0) + _TINY
     inside = slope + measures.de.sum(0) / spread
-    variance = OVERLAP * (measures.dd.sum(0) + _TINY) / (measures.count.sum(0) + _TINY) / spread
+    variance = OVERLAP * (measures.dd.sum(0) + _TINY) / (measures.counts.sum(0) + _TINY) / spread
     preference = (2 * inside - across) * across / variance
     preferred = preference > _PREFERRED_SLOPE
     if preference.sum() > _PREFERRED_SLOPE:  # the columns agree, so only a clear no counts

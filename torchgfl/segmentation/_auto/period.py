@@ -131,20 +131,20 @@ def _best_pattern(
     if n * abs(1 / period - frequency) > _PHASE_SLIP:
         period = max(round(1 / frequency), 2)
     whole = n * abs(1 / period - frequency) <= _PHASE_SLIP
-    fits = [(_harmonics, period)]
+    fits = [(_harmonics, period, frequency)]
     if whole:
-        frequency = 1 / period
         longer = [m * period for m in _MULTIPLES if _LEAST_CYCLES * m * period <= n + m * period]
-        fits += [(_phases, rows) for rows in (period, *longer)]
+        fits += [(_harmonics, period, 1 / period)]
+        fits += [(_phases, rows, 1 / rows) for rows in (period, *longer)]
     plain = _cost(series, Pattern(values=np.zeros(n), parameters=0), slots, period)
     roughest = _ROUGHER * _usual_rise(series) + _ROUNDING * np.ptp(series)
     best: tuple[int, np.ndarray | None] = period, None
     best_cost = plain - 2 * math.log(n) - _PROMINENCE
-    for fit, rows in fits:
+    for fit, rows, cycles_a_slot in fits:
         pattern = Pattern(values=np.zeros(n), parameters=0)
         for _ in range(_REFITS):
             swings = series - _moving_mean(series - pattern.values, rows)
-            pattern = fit(swings, pattern.values, frequency * period / rows)
+            pattern = fit(swings, pattern.values, cycles_a_slot)
         for choice in (pattern, _with_gains(swings, pattern, rows)):
             cost = _cost(series, choice, slots, period)
             if cost < best_cost and _usual_rise(series - choice.values) <= roughest:

@@ -58,7 +58,7 @@ def prepare(
     doubts: Doubts,
     tick: Callable[[], object],
 ) -> Prepared | None:
-    """From the listed rows of (n, p) values, each with a mass and a time. None if nothing varies."""
+    """From some rows of (n, p) values, each with a mass and a time. None if nothing varies."""
     everywhere = Rows(masses=masses, times=times, slots=slots_of(times))
     cleaned = _clean_channels(values, rows, everywhere, doubts=doubts, tick=tick)
     if not cleaned.channels:

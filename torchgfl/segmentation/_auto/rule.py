@@ -25,6 +25,7 @@ _LOWEST = 0.5
 _HIGHEST = 0.95
 _FALL = 0.2
 _CLEAR = 0.85  # drift is fitted beside these alone, since it is drawn as weak cuts at first
+_ROWS_A_WEAK_CUT = 30  # weak cuts that come oftener than this make the noise look too quiet
 
 # A large change that drops out passes for drift, and hides itself. It gets a second chance.
 _SECOND_CHANCES = (1, 2)  # cuts at once: each edge of a plateau hides the other
@@ -75,7 +76,7 @@ class Search:
         )
 
     def find(self, *, min_length: int, most: int | None) -> np.ndarray:
-        """It starts from white noise, and so from too many cuts. From too few, steps pass for drift."""
+        """White noise gives too many cuts to start from. With too few, steps pass for drift."""
         whole = np.array([0, len(self.prepared.rows)])
         bounds = revise(self._judge, whole, least=_LOWEST, scan=True)
         self._refit_beside(bounds)
@@ -84,7 +85,11 @@ class Search:
             bounds = self._second_chances(self._alternate(bounds))
         else:
             bounds = frequent
-        bounds = self._tidied(revise(self._judge, bounds, least=1.0), min_length=min_length)
+        kept = revise(self._judge, bounds, least=1.0)
+        if frequent is None and (len(bounds) - len(kept)) * _ROWS_A_WEAK_CUT > bounds[-1]:
+            self.adopt(kept)
+            kept = revise(self._judge, kept, least=1.0)
+        bounds = self._tidied(kept, min_length=min_length)
         if most is not None:
             bounds = at_most(self._judge, bounds, most)
         return bounds

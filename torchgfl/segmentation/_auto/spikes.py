@@ -40,7 +40,7 @@ def noise_level(values: np.ndarray, masses: np.ndarray) -> Level:
     if len(spikes) == 0:
         return Level(variance=0.0, typical_spike=0.0, loudness=None)
     typical = _middle(spikes)
-    ordinary = np.where(squares < _HUGE * 2 * typical, squares, 0)
+    ordinary = np.where(squares < _HUGE * 2 * _typical_nearby(squares, typical), squares, 0)
     blocks = _block_means(ordinary, _BLOCK)
     usual = _middle(blocks)
     local = _crowded(squares, _HUGE * usual)
@@ -71,6 +71,18 @@ def spike_kurtosis(values: np.ndarray, masses: np.ndarray, *, largest: float) ->
 def _middle(values: np.ndarray) -> float:
     middle = (len(values) - 1) // 2
     return float(np.partition(values, middle)[middle])
+
+
+def _typical_nearby(squares: np.ndarray, least: float) -> np.ndarray:
+    """For each row, the middle spike of the loudest block at or beside it. A third of rows have none."""
+    count = len(squares) // _BLOCK
+    if count == 0:
+        return np.full(len(squares), least)
+    rank = 2 * _BLOCK // 3
+    middles = np.partition(squares[: count * _BLOCK].reshape(count, _BLOCK), rank)[:, rank]
+    padded = np.r_[least, np.maximum(middles, least), least]
+    nearby = np.maximum(padded[1:-1], np.maximum(padded[:-2], padded[2:]))
+    return nearby.repeat(np.diff(np.arange(count) * _BLOCK, append=len(squares)))
 
 
 def _block_means(values: np.ndarray, size: int) -> np.ndarray:
@@ -112,7 +124,7 @@ def _means_around(blocks: np.ndarray, size: int) -> np.ndarray:
 
 @entry
 def _crowded(squares: np.ndarray, huge: float) -> np.ndarray:
-    """Where three spikes above `huge` come close together, their mean in and around them, else 0."""
+    """Where three spikes above `huge` come close together, their mean in and around them."""
     local = np.zeros(len(squares))
     first = second = -_CROWD
     for third in range(len(squares)):
