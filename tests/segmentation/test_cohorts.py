@@ -90,13 +90,25 @@ def test_a_change_point_that_was_forced_scores_below_one():
 
 
 def test_a_score_of_one_is_marginal():
-    """As a step shrinks, its score falls to 1 just before it is lost."""
-    noise = np.random.default_rng(0).normal(size=400)
-    scores = [
-        segment(noise + size * (np.arange(400) >= 200)).scores for size in np.arange(0, 2, 0.02)
-    ]
-    kept = np.concatenate(scores)
-    assert len(scores[0]) == 0 and 1 <= kept.min() < 1.15 and kept[-1] > 3
+    """Steps near the limit of what is found score near 1, and never below."""
+    rng = np.random.default_rng(0)
+    step = np.arange(400) >= 200
+    weak = [segment(rng.normal(size=400) + 0.45 * step).scores for _ in range(160)]
+    assert 40 < sum(map(len, weak)) < 140 and 1 <= np.concatenate(weak).min() < 1.15
+    assert segment(rng.normal(size=400) + 2 * step).scores[0] > 3
+
+
+def test_changes_a_few_rows_apart_in_different_profiles_are_told_apart():
+    told_apart = 0
+    for seed in range(10):
+        y = cohort(np.random.default_rng(seed))
+        y[150:, :6] += 8
+        y[152:, 6:20] -= 2.2
+        result = segment(y)
+        assert (result.scores >= 1).all() and not result.carriers[-1, :6].any()
+        assert len(segment(y, min_length=3).change_points) == 1
+        told_apart += result.change_points == [150, 152]
+    assert told_apart >= 9
 
 
 def test_the_plots_show_them():

@@ -49,6 +49,14 @@ KINDS = {
     "bursts on silence": (lambda r: (ROWS // 12 == 9) * r.poisson(70, 420), [108, 120], 0),
     "six values": (lambda r: np.repeat([9, 0], [2, 4]) + 0.1 * r.normal(size=6), [2], 0),
     "uneven noise": (lambda r: noise(r) * (1 + 5 * AFTER), [], 0),
+    "a trend in uneven noise": (lambda r: 0.05 * ROWS + noise(r) * (1 + 4 * AFTER), [], 0),
+    "a trend with a gap in one channel": (
+        lambda r: (
+            0.1 * ROWS[:, None] + noise(r, 2) + np.where(ROWS[:, None] // 90 == [2, 9], np.nan, 0)
+        ),
+        [],
+        0,
+    ),
 }
 
 
@@ -85,9 +93,11 @@ def test_held_readings_count_once(pace):
 
 
 def test_readings_filled_forward_at_random():
-    rng = np.random.default_rng(0)
-    y = pandas.Series(noise(rng) + 5 * AFTER).where((rng.random(420) < 0.35) | (ROWS % 250 == 0))
-    assert segment(y.ffill()).change_points == [250]
+    def draw(rng):
+        read = (rng.random(420) < 0.35) | (ROWS % 250 == 0)
+        return pandas.Series(noise(rng) + 6 * AFTER).where(read).ffill().to_numpy()
+
+    assert share_right(draw, [250], margin=0) >= 0.9
 
 
 def test_a_repeating_pattern_of_steps_is_kept_and_named():

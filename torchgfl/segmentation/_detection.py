@@ -54,12 +54,12 @@ def by_evidence(
     found = _start_search(series, group, rule, doubts=doubts._replace(periods=patterns), tick=tick)
     if found is None:
         return [], no_changes(0, p=p)
-    bounds = found.find(min_length=rule.min_length, most=rule.most)
+    bounds, changes = found.find(min_length=rule.min_length, most=rule.most)
     for channel, period in patterns.items():
         if len(bounds) * period > bounds[-1]:  # or else its steps were too weak to be cut
             doubts.periods[channel] = period
     change_points = group.start + found.prepared.rows[bounds[1:-1]]
-    return change_points.tolist(), found.changes(bounds, p=p)
+    return change_points.tolist(), changes
 
 
 def evidence_for(series: Series, group: Group, rule: Rule, change_points: np.ndarray) -> Changes:
@@ -75,7 +75,7 @@ def evidence_for(series: Series, group: Group, rule: Rule, change_points: np.nda
     places = np.searchsorted(found.prepared.rows, change_points - group.start)
     bounds, first = np.unique(np.r_[0, len(found.prepared.rows), places], return_index=True)
     found.adopt(bounds)
-    judged = found.changes(bounds, p=p)
+    judged = found.changes(bounds)
     changes.scores[first[1:-1] - 2] = judged.scores
     changes.carriers[first[1:-1] - 2] = judged.carriers
     return changes

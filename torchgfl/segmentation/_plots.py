@@ -18,7 +18,7 @@ _LEGEND_ROWS = 16
 _GAIN_COLOUR = "#b2182b"
 _LOSS_COLOUR = "#2166ac"
 # Red and blue mean nothing else.
-_FIT_COLOUR = "0.1"
+_FIT_COLOUR = "#00664b"
 _CARRIER_COLOUR = "#e69f00"
 _PLAIN_SCORES = 20  # larger ones get a log scale
 

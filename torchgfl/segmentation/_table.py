@@ -119,7 +119,7 @@ def _check_room(shape: tuple[int, ...]) -> None:
 
 def _read_frame(frame: Any) -> Table:
     columns = columns_of(frame)
-    values = np.empty((len(frame), len(columns)), np.float32)
+    values: np.ndarray = np.empty((len(frame), len(columns)), np.float32)
     for c, (name, column) in enumerate(columns):
         floats = read_floats(column, name=f"column {name!r} of y")
         if floats.itemsize > values.itemsize:

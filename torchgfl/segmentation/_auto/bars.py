@@ -12,10 +12,10 @@ from .measure import count_scales
 from .noise import Noise
 
 # A union bound on the chance that normal noise passes a bar somewhere. About a third of it is met.
-_FALSE_ALARMS = 0.06
+_FALSE_ALARMS = 0.05
 # The ways that differ much, to lay windows of one scale over their rows. A bend's vary smoothly.
-_PLACES_A_STEP = 64
-_PLACES_A_BEND = 24
+_PLACES_A_STEP = 32
+_PLACES_A_BEND = 20
 _MOST_TESTS = 3  # with several columns: for many carriers, for few, and the sums between
 
 # In a cohort, most of what stands out in one quiet direction alone is an artefact.
@@ -24,7 +24,7 @@ _CAP = 0.25  # of the bar for many: the most that one column adds to that sum
 _LOUD_FACTOR = 2.0  # a channel's variances: all channels carry a change in so loud a column
 
 # Real noise has more short bumps than its variances say: pairs of outliers, and slow waves.
-_BURSTS = 1.4  # over the squared length, is added to the variance of a bump
+_BURSTS = 1.0  # over the squared length, is added to the variance of a bump
 _WAVE_ROWS = 32
 _WAVES = 1.0  # times the noise at that scale and above, is added too
 

@@ -13,7 +13,7 @@ from .spikes import noise_level, spike_kurtosis
 # These are in standard deviations of the channel's noise.
 _STEEP_TREND = 0.5  # a row: a steeper one would cost the small steps their digits
 _HUGE_STEP = 1000.0  # a larger step is a change whatever its size
-_TAIL = 5.0  # a larger outlier says no more about the tails
+_TAIL = 7.0  # a larger outlier says no more about the tails
 _FARTHEST = 1e9  # from the middle, for the sums that look for a period
 _LARGEST = 1e60  # so that fourth powers are finite
 
@@ -34,6 +34,7 @@ class Rows(NamedTuple):
 class Channel(NamedTuple):
     values: np.ndarray  # centred, in units of the noise
     trust: np.ndarray | None  # per row, the usual noise over the row's, if some rows are louder
+    outliers: np.ndarray  # the rows whose values were replaced
     log_unit: float
     least_variance: float  # in those units
     least_kurtosis: float
@@ -83,12 +84,15 @@ def _without_period_and_outliers(values: np.ndarray, rows: Rows, *, scale: float
         least_variance = level.variance
         scale = math.sqrt(level.variance) or scale
     kurtosis = 0.0
+    outliers = np.empty(0, np.int64)
     if scale:
         outlier_scale = max(scale, level.typical_spike * tied)
         kurtosis = (
             spike_kurtosis(values, weights, largest=_TAIL * outlier_scale) + _TIED_KURTOSIS * tied
         )
-        values = without_outliers(values, weights, scale=outlier_scale, heavy_tailed=tied)
+        replaced = without_outliers(values, weights, scale=outlier_scale, heavy_tailed=tied)
+        outliers = np.flatnonzero(replaced != values)
+        values = replaced
         largest = _HUGE_STEP * scale / (1 if trust is None else trust.min())
         if np.ptp(values) > largest:
             values = np.diff(values, prepend=values[0]).clip(-largest, largest).cumsum()
@@ -101,6 +105,7 @@ def _without_period_and_outliers(values: np.ndarray, rows: Rows, *, scale: float
     return Channel(
         values=values,
         trust=trust,
+        outliers=outliers,
         log_unit=math.log(scale),
         least_variance=max(least_variance, resolution**2) / scale**2,
         least_kurtosis=kurtosis,

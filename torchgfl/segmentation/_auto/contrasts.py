@@ -21,6 +21,10 @@ class Signal(NamedTuple):
     sums: np.ndarray  # (n + 1, q): of weight times value
     masses: np.ndarray  # (n + 1, q) of the weights, or (n + 1, 1) if all columns have the same
     times: np.ndarray  # (n + 1,): in units of the usual gap between rows
+    # Where weights are uneven, a window's mean lies off its mean time, and a slope moves it.
+    sloped: np.ndarray  # (m,): such columns
+    slopes: np.ndarray  # (m,)
+    moments: np.ndarray  # (m, n + 1): of weight times time
 
 
 class Windows(NamedTuple):
@@ -37,6 +41,20 @@ class Contrast(NamedTuple):
     spread: np.ndarray  # its variance in white noise of variance 1
     evidence: np.ndarray  # the squared shift over its variance in the fitted noise
     earlier: np.ndarray  # the shifts of another contrast, in standard deviations
+
+
+def with_slopes(signal: Signal, slopes: np.ndarray) -> Signal:
+    """The signal whose contrasts allow for these (q,) slopes, however its weights lie."""
+    sloped = np.flatnonzero(slopes)
+    owners = np.minimum(sloped, signal.masses.shape[1] - 1)
+    uneven = [np.ptp(np.diff(signal.masses[:, c])) > 0 for c in owners]
+    sloped, owners = sloped[uneven], owners[uneven]
+    moments = signal.moments
+    if not np.array_equal(sloped, signal.sloped):
+        moments = np.zeros((len(sloped), len(signal.times)))
+        for row, c in zip(moments, owners, strict=True):
+            np.cumsum(np.diff(signal.masses[:, c]) * np.diff(signal.times), out=row[1:])
+    return signal._replace(sloped=sloped, slopes=slopes[sloped], moments=moments)
 
 
 def make_contrast(signal: Signal) -> Contrast:
@@ -171,4 +189,13 @@ def take_contrast(signal: Signal, windows: Windows, out: Contrast) -> float:
     elapsed = 0.0
     for k in range(4):
         elapsed += windows.weights[k] * mean_time(signal, e[k], e[k + 1])
+    for m in range(len(signal.sloped)):
+        column = signal.sloped[m]
+        owner = 0 if shared else column
+        lag = -elapsed
+        for k in range(4):
+            mass = masses[e[k + 1], owner] - masses[e[k], owner] + _TINY_MASS
+            moment = signal.moments[m, e[k + 1]] - signal.moments[m, e[k]]
+            lag += windows.weights[k] * moment / mass
+        out.shift[column] -= signal.slopes[m] * lag
     return elapsed

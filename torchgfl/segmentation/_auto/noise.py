@@ -188,6 +188,11 @@ def _variances(measures: Measures, floors: Floors, *, change: np.ndarray) -> np.
     return variances + np.maximum(floors.variance - variances[0], 0)
 
 
+def _luck(slope: np.ndarray) -> float:
+    """About how much more evidence chance gives the luckiest of the columns than it gives one."""
+    return 2 * np.log(len(slope))
+
+
 def _clear_slopes(
     measures: Measures, slope: np.ndarray, floors: Floors
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -199,7 +204,7 @@ def _clear_slopes(
     for last in (False, True):
         information = (measures.ee / variances).sum(0) + _TINY
         change = (measures.de / variances).sum(0) / information
-        clear = (slope + change) ** 2 > _CLEAR_SLOPE * OVERLAP / information
+        clear = (slope + change) ** 2 > (_CLEAR_SLOPE + _luck(slope)) * OVERLAP / information
         if last or not clear.any():
             break
         variances = _variances(measures, floors, change=change)
@@ -224,7 +229,7 @@ def _gentle_slopes(
     inside = slope + measures.de.sum(0) / spread
     variance = OVERLAP * (measures.dd.sum(0) + _TINY) / (measures.counts.sum(0) + _TINY) / spread
     preference = (2 * inside - across) * across / variance
-    preferred = preference > _PREFERRED_SLOPE
+    preferred = preference > _PREFERRED_SLOPE + _luck(slope)
     if preference.sum() > _PREFERRED_SLOPE:  # the columns agree, so only a clear no counts
         preferred = preference > -_PREFERRED_SLOPE
     return np.where(preferred, across, 0), np.where(preferred, np.minimum(variance, across**2), 0)

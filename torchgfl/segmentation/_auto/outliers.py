@@ -9,7 +9,7 @@ from ..._utils.jit import entry, inline
 _OUTLIER = 3.2  # standard deviations from the running median
 _CLEAR_OUTLIER = 1.25  # times that: normal noise seldom gets there
 _LONGEST_BURST = 5
-_NEGLIGIBLE_BURSTS = 0.02  # expected by chance in the whole channel
+_NEGLIGIBLE_BURSTS = 0.01  # expected by chance in the whole channel
 
 
 def without_outliers(

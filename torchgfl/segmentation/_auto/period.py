@@ -17,6 +17,7 @@ _HARMONICS = 3
 _MULTIPLES = (2, 3, 4, 7)  # of a line's period, that may be the pattern's
 _ROUGHER = 1.1  # a pattern that raises the usual rise by more than this is not in the data
 _CLIP = 3.0  # standard deviations
+_NORMAL_NINE_TENTHS = 1.645  # standard deviations, which that share of normal noise is within
 _PARAMETER_COST = 3.0
 _LARGEST_RISES = 4  # are cut down, as a few steps would drown the lines
 _EDGE = 0.25  # of a pattern's largest rise
@@ -89,7 +90,9 @@ def _clearest_frequency(series: np.ndarray) -> float | None:
     size = _smooth_size(len(rises))
     spectrum = np.fft.rfft(rises - rises.mean(), size)
     power = spectrum.real**2 + spectrum.imag**2
-    prominence = power / _background(power)
+    # The rises of a random walk have a flat spectrum, and those of white noise this one.
+    white = np.sin(np.pi * (np.arange(len(power)) + 0.5) / size) ** 2
+    prominence = power / np.maximum(_background(power), white * _background(power / white))
     prominence[: math.ceil((_LEAST_CYCLES - 0.5) * size / len(rises))] = 0
     least = 1.5 * math.log(len(power)) + _PROMINENCE
     if prominence.max() < least:
@@ -173,7 +176,8 @@ def _moving_mean(series: np.ndarray, rows: int) -> np.ndarray:
 
 
 def _clipped(errors: np.ndarray, by: float = _CLIP) -> np.ndarray:
-    limit = by * np.quantile(np.abs(errors), 0.9) / 1.645
+    rank = len(errors) * 9 // 10
+    limit = by * np.partition(np.abs(errors), rank)[rank] / _NORMAL_NINE_TENTHS
     return errors.clip(-limit, limit)
 
 

@@ -21,6 +21,9 @@ _COARSE_SAMPLE = 500
 # counts as no less than these times the part that is left, and times the square of the rest.
 _OWN_SHARE = 0.4
 _SHARED_DOUBT = 1.5
+# A row has too many outliers for chance beyond so many standard errors, and so many more.
+_CROWDED_ERRORS = 5
+_CROWDED_SPARE = 3
 
 
 class Doubts(NamedTuple):
@@ -35,6 +38,7 @@ class Prepared(NamedTuple):
     signal: Signal
     rows: np.ndarray  # where each row of the signal was
     channels: np.ndarray  # and each channel: those that do not vary are left out
+    p: int  # the number of channels, with those
     factors: Factors
     floors: Floors
     loudness: np.ndarray  # (q,): each column's noise variance in the data's units, over the largest
@@ -45,6 +49,7 @@ class _Cleaned(NamedTuple):
 
     values: np.ndarray  # (p, n) float32, with a gap filled from the value before it
     trusts: dict[int, np.ndarray]  # (n,) float16, 0 in a gap, for channels where not all are 1
+    outliers: np.ndarray  # (n,): how many channels have one in each row
     channels: list[int]
     summaries: list[Channel]  # without their arrays
 
@@ -63,7 +68,7 @@ def prepare(
     cleaned = _clean_channels(values, rows, everywhere, doubts=doubts, tick=tick)
     if not cleaned.channels:
         return None
-    kept = _rows_with_a_reading(cleaned)
+    kept = _without_shared_spikes(_rows_with_a_reading(cleaned), cleaned.outliers)
     factors = find_factors(
         [
             _sample_differences(cleaned, kept, masses, window=window)
@@ -78,6 +83,7 @@ def prepare(
         signal=_prefix_sums(cleaned, factors, kept=kept, masses=masses, times=times),
         rows=rows[kept],
         channels=channels,
+        p=values.shape[1],
         factors=factors,
         floors=_floors(cleaned, factors),
         loudness=factors.mixed(np.exp(2 * (log_units - log_units.max()))),
@@ -106,7 +112,13 @@ def _clean_channels(
     tick: Callable[[], object],
 ) -> _Cleaned:
     n, p = len(rows), values.shape[1]
-    cleaned = _Cleaned(values=np.empty((p, n), np.float32), trusts={}, channels=[], summaries=[])
+    cleaned = _Cleaned(
+        values=np.empty((p, n), np.float32),
+        trusts={},
+        outliers=np.zeros(n, np.int32),
+        channels=[],
+        summaries=[],
+    )
     epsilon = float(np.finfo(values.dtype).eps)
     for c in range(p):
         tick()
@@ -149,7 +161,8 @@ def _store(cleaned: _Cleaned, channel: Channel, *, present: np.ndarray) -> None:
     if gaps or channel.trust is not None:
         cleaned.trusts[place] = np.zeros(len(present), np.float16)
         cleaned.trusts[place][present] = 1 if channel.trust is None else channel.trust
-    cleaned.summaries.append(channel._replace(values=np.empty(0), trust=None))
+    cleaned.outliers[np.flatnonzero(present)[channel.outliers]] += 1
+    cleaned.summaries.append(channel._replace(values=np.empty(0), trust=None, outliers=np.empty(0)))
 
 
 def _rows_with_a_reading(cleaned: _Cleaned) -> np.ndarray:
@@ -163,6 +176,12 @@ def _rows_with_a_reading(cleaned: _Cleaned) -> np.ndarray:
     for place in [place for place, trust in cleaned.trusts.items() if (trust[seen] == 1).all()]:
         del cleaned.trusts[place]
     return np.flatnonzero(seen)
+
+
+def _without_shared_spikes(rows: np.ndarray, outliers: np.ndarray) -> np.ndarray:
+    """A spike that channels share is replaced in some and left in others, and no factor fits that."""
+    usual = outliers[rows].mean()
+    return rows[outliers[rows] <= usual + _CROWDED_ERRORS * usual**0.5 + _CROWDED_SPARE]
 
 
 def _trusts(cleaned: _Cleaned, rows: np.ndarray) -> np.ndarray:
@@ -214,6 +233,9 @@ def _prefix_sums(
         sums=np.zeros((n + 1, q)),
         masses=np.zeros((n + 1, q if cleaned.trusts else 1)),
         times=np.r_[0, np.cumsum((times - times[n // 2]) / usual_gap)],
+        sloped=np.empty(0, np.int64),
+        slopes=np.empty(0),
+        moments=np.empty((0, n + 1)),
     )
     stride = _CHUNK_CELLS // q + 1
     for start in range(0, n, stride):

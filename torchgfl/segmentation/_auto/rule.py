@@ -7,12 +7,13 @@ import numpy as np
 
 from .bars import make_bars, variance_table
 from .carriers import find_carriers
-from .contrasts import make_contrast
+from .contrasts import make_contrast, with_slopes
 from .evidence import Judge
 from .noise import UNSEEN, Breaks, Noise, fit_noise, flattened, white_noise
 from .prepared import Prepared
 from .scan import best_splits, describe, revise
 from .tidy import at_most, inside_long_ramps, join_ramps, level_spikes
+from .twins import find_twins
 
 _MAX_ROUNDS = 12
 _SETTLED_ONE_IN = 20  # the count has settled once it moves by no more than one in this many
@@ -41,7 +42,7 @@ _FREQUENT_SCORE = 0.75
 _LENIENCY = 6.0  # times the chance of a false alarm, for each marginal cut
 _MARGINAL = (0.7, 2.0)  # scores
 _ROWS_A_FLUKE = 500  # real noise gives a marginal cut about this often, and two in any case
-_MAYBE_WHITE = 1.6  # the variance of two rows over that of one, in the first fit
+_MAYBE_WHITE = 2.2  # the variance of two rows over that of one, in the first fit
 _WHITE = 1.35  # and in the last
 _WHITE_GROWTH = 1.5
 _CLEAR_MEDIAN = 1.1  # of the scores
@@ -75,34 +76,51 @@ class Search:
             contrast=make_contrast(prepared.signal),
         )
 
-    def find(self, *, min_length: int, most: int | None) -> np.ndarray:
-        """White noise gives too many cuts to start from. With too few, steps pass for drift."""
-        whole = np.array([0, len(self.prepared.rows)])
-        bounds = revise(self._judge, whole, least=_LOWEST, scan=True)
-        self._refit_beside(bounds)
-        frequent = self._as_frequent_steps(bounds)
-        if frequent is None:
-            bounds = self._second_chances(self._alternate(bounds))
-        else:
-            bounds = frequent
-        kept = revise(self._judge, bounds, least=1.0)
-        if frequent is None and (len(bounds) - len(kept)) * _ROWS_A_WEAK_CUT > bounds[-1]:
-            self.adopt(kept)
-            kept = revise(self._judge, kept, least=1.0)
-        bounds = self._tidied(kept, min_length=min_length)
+    def find(self, *, min_length: int, most: int | None) -> tuple[np.ndarray, Changes]:
+        """The bounds, and the evidence for their cuts."""
+        bounds = self._tidied(self._passing_cuts(), min_length=min_length)
         if most is not None:
             bounds = at_most(self._judge, bounds, most)
-        return bounds
+        changes = self.changes(bounds)
+        twins = find_twins(self._judge, bounds)
+        room = len(twins.places) if most is None else most - len(changes.scores)
+        chosen = np.argsort(-twins.scores)[:room]
+        cuts = np.r_[bounds[1:-1], twins.places[chosen]]
+        order = np.argsort(cuts)
+        carriers = self._among_all_channels(twins.carriers[chosen, : len(self.prepared.channels)])
+        return np.r_[0, cuts[order], bounds[-1]], Changes(
+            scores=np.r_[changes.scores, twins.scores[chosen]][order],
+            carriers=np.concatenate([changes.carriers, carriers])[order],
+        )
 
     def adopt(self, bounds: np.ndarray) -> None:
         """Fit the noise to cuts that were found in another way."""
         self._refit(Breaks(likely=bounds, clear=bounds))
 
-    def changes(self, bounds: np.ndarray, *, p: int) -> Changes:
+    def changes(self, bounds: np.ndarray) -> Changes:
         evidence = describe(self._judge, bounds)
-        carriers = np.zeros((len(bounds) - 2, p), bool)
-        carriers[:, self.prepared.channels] = find_carriers(evidence, self.prepared.factors)
+        carriers = self._among_all_channels(find_carriers(evidence, self.prepared.factors))
         return Changes(scores=np.maximum(evidence.scores, 0), carriers=carriers)
+
+    def _among_all_channels(self, carriers: np.ndarray) -> np.ndarray:
+        widened = np.zeros((len(carriers), self.prepared.p), bool)
+        widened[:, self.prepared.channels] = carriers
+        return widened
+
+    def _passing_cuts(self) -> np.ndarray:
+        """White noise gives too many cuts to start from. With too few, steps pass for drift."""
+        whole = np.array([0, len(self.prepared.rows)])
+        bounds = revise(self._judge, whole, least=_LOWEST, scan=True)
+        self._refit_beside(bounds)
+        frequent = self._as_frequent_steps(bounds)
+        if frequent is not None:
+            return revise(self._judge, frequent, least=1.0)
+        bounds = self._second_chances(self._alternate(bounds))
+        kept = revise(self._judge, bounds, least=1.0)
+        if (len(bounds) - len(kept)) * _ROWS_A_WEAK_CUT <= bounds[-1]:
+            return kept
+        self.adopt(kept)
+        return revise(self._judge, kept, least=1.0)
 
     def _alternate(self, bounds: np.ndarray) -> np.ndarray:
         """From noise that was just fitted beside the bounds, until the two agree."""
@@ -206,4 +224,8 @@ class Search:
         self._use(fit_noise(judge.signal, breaks, floors=self.prepared.floors, before=judge.noise))
 
     def _use(self, noise: Noise) -> None:
-        self._judge = self._judge._replace(noise=noise, variances=variance_table(noise))
+        self._judge = self._judge._replace(
+            signal=with_slopes(self._judge.signal, noise.slope),
+            noise=noise,
+            variances=variance_table(noise),
+        )

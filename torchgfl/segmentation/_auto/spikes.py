@@ -74,11 +74,11 @@ def _middle(values: np.ndarray) -> float:
 
 
 def _typical_nearby(squares: np.ndarray, least: float) -> np.ndarray:
-    """For each row, the middle spike of the loudest block at or beside it. A third of rows have none."""
+    """For each row, the middle spike of the loudest block at or beside it."""
     count = len(squares) // _BLOCK
     if count == 0:
         return np.full(len(squares), least)
-    rank = 2 * _BLOCK // 3
+    rank = 2 * _BLOCK // 3  # a third of the rows have no spike
     middles = np.partition(squares[: count * _BLOCK].reshape(count, _BLOCK), rank)[:, rank]
     padded = np.r_[least, np.maximum(middles, least), least]
     nearby = np.maximum(padded[1:-1], np.maximum(padded[:-2], padded[2:]))

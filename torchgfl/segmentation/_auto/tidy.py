@@ -16,7 +16,9 @@ _BRIEF_RAMP = 8  # rows
 _OPEN_END = 2  # rows from an end, within which a ramp has not stopped
 
 
-def _means(signal: Signal, starts: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def window_means(
+    signal: Signal, starts: np.ndarray, stops: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """(windows, q) means, NaN without data, and their variances in white noise of variance 1."""
     masses = signal.masses[stops] - signal.masses[starts]
     masses = np.where(masses > 0, masses, np.nan)
@@ -43,9 +45,9 @@ def level_spikes(signal: Signal, bounds: np.ndarray, *, min_length: int) -> bool
     reach = _NEIGHBOUR_ROWS * min_length
     lows = np.maximum(bounds[np.maximum(first - 1, 0)], bounds[first] - reach)
     highs = np.minimum(bounds[np.minimum(last + 1, len(short))], bounds[last] + reach)
-    left, _ = _means(signal, lows, bounds[first])
-    right, _ = _means(signal, bounds[last], highs)
-    inside, _ = _means(signal, bounds[pieces], bounds[pieces + 1])
+    left, _ = window_means(signal, lows, bounds[first])
+    right, _ = window_means(signal, bounds[last], highs)
+    inside, _ = window_means(signal, bounds[pieces], bounds[pieces + 1])
     shifts = np.nan_to_num(inside.clip(np.fmin(left, right), np.fmax(left, right)) - inside)
     _shift_segments(signal, bounds[pieces], bounds[pieces + 1], shifts)
     return True
@@ -106,16 +108,16 @@ def _find_ramps(judge: Judge, bounds: np.ndarray) -> _Ramps:
     middles = (starts + stops) // 2
     units = np.sqrt(judge.noise.steps[0])
     trend = judge.noise.slope * lengths[:, None]
-    inside, _ = _means(signal, starts, stops)
-    before, _ = _means(signal, np.maximum(bounds[:-3], starts - lengths), starts)
-    after, _ = _means(signal, stops, np.minimum(bounds[3:], stops + lengths))
+    inside, _ = window_means(signal, starts, stops)
+    before, _ = window_means(signal, np.maximum(bounds[:-3], starts - lengths), starts)
+    after, _ = window_means(signal, stops, np.minimum(bounds[3:], stops + lengths))
     into = np.nan_to_num((inside - before - trend) / units)
     out_of = np.nan_to_num((after - inside - trend) / units)
     sizes_in, sizes_out = np.linalg.norm(into, axis=1), np.linalg.norm(out_of, axis=1)
     onward = (into * out_of).sum(1) > _SAME_DIRECTION * sizes_in * sizes_out
     both = into + out_of
-    early, early_spread = _means(signal, starts, middles)
-    late, late_spread = _means(signal, middles, stops)
+    early, early_spread = window_means(signal, starts, middles)
+    late, late_spread = window_means(signal, middles, stops)
     rises = np.array(
         [
             np.nansum((late - early - trend / 2) / units * both, axis=1),
