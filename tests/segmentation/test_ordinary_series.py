@@ -118,3 +118,22 @@ def test_a_wide_cohort_is_not_taken_to_be_on_its_side():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         segment(np.random.default_rng(0).normal(size=(30, 500)))
+
+
+LONG = np.arange(40_000)
+LONG_KINDS = {
+    "white noise": (lambda noise: noise, 1.0),
+    "a gentle trend": (lambda noise: noise + 1e-4 * LONG, 1.0),
+    "a slow curve": (lambda noise: noise + 3 * np.sin(LONG / 9000), 3.0),
+    "a drifting sensor": (lambda noise: lfilter([1], [1, -0.99], noise), 15.0),
+}
+
+
+@pytest.mark.parametrize("kind", LONG_KINDS)
+def test_long_runs_take_shortcuts_to_the_same_answer(kind):
+    shape, size = LONG_KINDS[kind]
+    truth = [7000, 31_000]
+    for seed in range(3):
+        y = shape(np.random.default_rng(seed).normal(size=len(LONG)))
+        found = segment(y + size * (np.searchsorted(truth, LONG, "right") % 2)).change_points
+        assert matches(truth, found, 15) == len(found) == 2

@@ -99,7 +99,7 @@ def _in_noise_units(
         return None
     unit = np.abs(values).max()
     values = values / unit
-    scale = summarise_differences(values, masses=masses, times=rows).scale
+    scale = summarise_differences(values, masses=masses, times=rows.astype(float)).scale
     if scale == 0:  # most neighbours tie: counts still have spikes, and noiseless steps have none
         scale = math.sqrt(squared_spikes(values, masses).mean())
     resolution = np.ptp(values) * math.sqrt(ROUNDING * len(values))  # of sums of so many squares

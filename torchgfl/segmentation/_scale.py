@@ -30,29 +30,52 @@ def summarise_differences(
     values: np.ndarray, *, masses: np.ndarray, times: np.ndarray
 ) -> Differences:
     left = spread_indices(len(values) - 1)
-    right = left + 1
-    rises = values[right] - values[left]
+    sizes = np.empty(len(left))
+    excess = _sizes_of_rises(values, masses, times, left, 0.0, sizes)
     slope = 0.0
-    if _has_trend(rises):
-        distances = times[right] - times[left]
-        apart = distances > 0
-        if apart.any():
-            slope = _upper_median(rises[apart] / distances[apart])
-        rises = rises - slope * distances
-    sizes = np.abs(rises) / np.sqrt(1 / masses[right] + 1 / masses[left])
+    if abs(excess) > max(_TREND_SHARE * len(left), _TREND_STANDARD_ERRORS * math.sqrt(len(left))):
+        left = left[times[left + 1] > times[left]]
+        if len(left):
+            slope = _upper_median(
+                (values[left + 1] - values[left]) / (times[left + 1] - times[left])
+            )
+        _sizes_of_rises(values, masses, times, spread_indices(len(values) - 1), slope, sizes)
     median_scale = _upper_median(sizes) / _NORMAL_MEDIAN
     if median_scale <= ROUNDING * abs(slope) * (times[-1] - times[0]):
         return Differences(slope=slope, scale=0.0)
-    trimmed = sizes[sizes <= _TRIM * median_scale] / median_scale
-    scale = median_scale * math.sqrt(trimmed @ trimmed / len(trimmed))
+    scale = median_scale * _trimmed_size(sizes, median_scale)
     return Differences(slope=slope, scale=scale)
 
 
-def _has_trend(rises: np.ndarray) -> bool:
-    """A sign test."""
-    count = len(rises)
-    excess = abs(np.sign(rises).sum())
-    return excess > max(_TREND_SHARE * count, _TREND_STANDARD_ERRORS * math.sqrt(count))
+@entry
+def _sizes_of_rises(
+    values: np.ndarray,
+    masses: np.ndarray,
+    times: np.ndarray,
+    left: np.ndarray,
+    slope: float,
+    sizes: np.ndarray,
+) -> int:
+    """Fill in those after the rows `left`, less the slope. Returns the rises less the falls."""
+    excess = 0
+    for k in range(len(left)):
+        i = left[k]
+        rise = values[i + 1] - values[i] - slope * (times[i + 1] - times[i])
+        excess += int(rise > 0) - int(rise < 0)
+        sizes[k] = abs(rise) * math.sqrt(masses[i] * masses[i + 1] / (masses[i] + masses[i + 1]))
+    return excess
+
+
+@entry
+def _trimmed_size(sizes: np.ndarray, unit: float) -> float:
+    """The root mean square of those that are not steps, in that unit."""
+    count = 0
+    squares = 0.0
+    for size in sizes:
+        if size <= _TRIM * unit:
+            count += 1
+            squares += (size / unit) ** 2
+    return math.sqrt(squares / count)
 
 
 def _upper_median(values: np.ndarray) -> float:

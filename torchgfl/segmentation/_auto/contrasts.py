@@ -10,7 +10,8 @@ import numpy as np
 from ..._utils.jit import inline, step
 
 NO_DATA = 1e50  # a spread above this means that a window holds no cell of the column
-_TINY_MASS = 1e-100
+TINY_MASS = 1e-100
+_NEGLIGIBLE_SHIFT = 0.3  # standard deviations
 
 Four = tuple[float, float, float, float]
 
@@ -40,21 +41,40 @@ class Contrast(NamedTuple):
     shift: np.ndarray
     spread: np.ndarray  # its variance in white noise of variance 1
     evidence: np.ndarray  # the squared shift over its variance in the fitted noise
-    earlier: np.ndarray  # the shifts of another contrast, in standard deviations
+    earlier: np.ndarray  # spare, as for the shifts of another contrast
 
 
 def with_slopes(signal: Signal, slopes: np.ndarray) -> Signal:
     """The signal whose contrasts allow for these (q,) slopes, however its weights lie."""
-    sloped = np.flatnonzero(slopes)
-    owners = np.minimum(sloped, signal.masses.shape[1] - 1)
-    uneven = [np.ptp(np.diff(signal.masses[:, c])) > 0 for c in owners]
-    sloped, owners = sloped[uneven], owners[uneven]
+    sloped = np.array([c for c in np.flatnonzero(slopes) if _lags(signal, c, slopes[c])], np.int64)
     moments = signal.moments
     if not np.array_equal(sloped, signal.sloped):
-        moments = np.zeros((len(sloped), len(signal.times)))
-        for row, c in zip(moments, owners, strict=True):
-            np.cumsum(np.diff(signal.masses[:, c]) * np.diff(signal.times), out=row[1:])
+        moments = np.empty((len(sloped), len(signal.times)))
+        for row, c in zip(moments, sloped, strict=True):
+            row[:] = _moments(signal, c)
     return signal._replace(sloped=sloped, slopes=slopes[sloped], moments=moments)
+
+
+def _masses_of(signal: Signal, c: int) -> np.ndarray:
+    return signal.masses[:, min(c, signal.masses.shape[1] - 1)]
+
+
+def _moments(signal: Signal, c: int) -> np.ndarray:
+    return np.r_[0, np.cumsum(np.diff(_masses_of(signal, c)) * np.diff(signal.times))]
+
+
+def _lags(signal: Signal, c: int, slope: float) -> bool:
+    """Whether the slope moves some window's mean by much of its noise."""
+    masses = np.ascontiguousarray(_masses_of(signal, c))
+    if np.ptp(np.diff(masses)) == 0:
+        return False
+    moments = _moments(signal, c)
+    for scale in range(1, (len(masses) - 1).bit_length()):
+        mass, moment, time = (np.diff(x[:: 1 << scale]) for x in (masses, moments, signal.times))
+        shifts = slope * (moment - mass * time / (1 << scale)) / np.sqrt(mass + TINY_MASS)
+        if np.abs(shifts).max() > _NEGLIGIBLE_SHIFT:
+            return True
+    return False
 
 
 def make_contrast(signal: Signal) -> Contrast:
@@ -124,7 +144,7 @@ def _dot(a: Four, b: Four) -> float:
 @step
 def _less_its_fit(shape: Four, other: Four, rows: Four) -> Four:
     weighted = (rows[0] * other[0], rows[1] * other[1], rows[2] * other[2], rows[3] * other[3])
-    a = _dot(weighted, shape) / (_dot(weighted, other) + _TINY_MASS)
+    a = _dot(weighted, shape) / (_dot(weighted, other) + TINY_MASS)
     return (
         shape[0] - a * other[0],
         shape[1] - a * other[1],
@@ -175,11 +195,11 @@ def take_contrast(signal: Signal, windows: Windows, out: Contrast) -> float:
     a0 = a1 = a2 = a3 = 0.0
     for c in range(np.uint64(sums.shape[1])):
         if c == 0 or not shared:
-            a0 = w0 / (masses[i1, c] - masses[i0, c] + _TINY_MASS)
-            a1 = w1 / (masses[i2, c] - masses[i1, c] + _TINY_MASS)
-            a2 = w2 / (masses[i3, c] - masses[i2, c] + _TINY_MASS)
-            a3 = w3 / (masses[i4, c] - masses[i3, c] + _TINY_MASS)
-        out.spread[c] = a0 * w0 + a1 * w1 + a2 * w2 + a3 * w3 + _TINY_MASS
+            a0 = w0 / (masses[i1, c] - masses[i0, c] + TINY_MASS)
+            a1 = w1 / (masses[i2, c] - masses[i1, c] + TINY_MASS)
+            a2 = w2 / (masses[i3, c] - masses[i2, c] + TINY_MASS)
+            a3 = w3 / (masses[i4, c] - masses[i3, c] + TINY_MASS)
+        out.spread[c] = a0 * w0 + a1 * w1 + a2 * w2 + a3 * w3 + TINY_MASS
         out.shift[c] = (
             a0 * (sums[i1, c] - sums[i0, c])
             + a1 * (sums[i2, c] - sums[i1, c])
@@ -194,7 +214,7 @@ def take_contrast(signal: Signal, windows: Windows, out: Contrast) -> float:
         owner = 0 if shared else column
         lag = -elapsed
         for k in range(4):
-            mass = masses[e[k + 1], owner] - masses[e[k], owner] + _TINY_MASS
+            mass = masses[e[k + 1], owner] - masses[e[k], owner] + TINY_MASS
             moment = signal.moments[m, e[k + 1]] - signal.moments[m, e[k]]
             lag += windows.weights[k] * moment / mass
         out.shift[column] -= signal.slopes[m] * lag

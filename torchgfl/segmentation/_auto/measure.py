@@ -18,7 +18,7 @@ from .contrasts import (
 OVERLAP = 1.3  # the contrasts at all scales count for about this many times the rows
 
 _PLENTY = 200  # contrasts in a segment, beyond which overlapping ones add little
-_ENOUGH = 20_000  # contrasts at any scale but the first
+_ENOUGH = 2_000  # contrasts at any scale but the first
 _INDEPENDENT_AFTER = 1.5  # windows: the distance between contrasts that each count in full
 
 

@@ -14,8 +14,11 @@ _NEGLIGIBLE_BURSTS = 0.01  # expected by chance in the whole channel
 
 def without_outliers(
     values: np.ndarray, masses: np.ndarray, *, scale: float, heavy_tailed: bool
-) -> np.ndarray:
-    """Single ones always go. Bursts go only if singles are so common that chance makes them."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """The values, and the rows that were replaced.
+
+    Single outliers always go. Bursts go only if singles are so common that chance makes them.
+    """
     allowed = _OUTLIER * scale
     cleaned = despike(values, masses, allowed=allowed, burst=1)
     spikes = np.flatnonzero(cleaned != values)
@@ -26,8 +29,9 @@ def without_outliers(
         singles = int(np.count_nonzero(sizes > _CLEAR_OUTLIER * allowed))
     burst = _longest_chance_burst(n=len(values), singles=singles)
     if burst == 1:
-        return cleaned
-    return despike(values, masses, allowed=allowed, burst=burst)
+        return cleaned, spikes
+    cleaned = despike(values, masses, allowed=allowed, burst=burst)
+    return cleaned, np.flatnonzero(cleaned != values)
 
 
 def _longest_chance_burst(*, n: int, singles: int) -> int:
@@ -47,9 +51,10 @@ def despike(values: np.ndarray, masses: np.ndarray, allowed: float, burst: int) 
     if n <= width:
         return cleaned
     window = np.empty(width)
+    unit = 1 / allowed
     for i in range(n):
         neighbour = abs(i - 1)  # the row before, or for row 0 the row after
-        step = abs(values[i] - values[neighbour]) / allowed
+        step = abs(values[i] - values[neighbour]) * unit
         if step * step * masses[i] <= 1.0 and burst == 1:
             continue  # the usual case: a single outlier is far from both of its neighbours
         first = min(max(i - burst, 0), n - width)

@@ -5,6 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._utils.jit import entry
+from .outliers import insertion_sort
+
 _LEAST_ROWS = 24
 _LEAST_CYCLES = 5
 _MOST_PERIODS = 4
@@ -59,7 +62,7 @@ def find_cycles(values: np.ndarray, slots: np.ndarray) -> Cycles:
     if len(values) < _LEAST_ROWS:
         return Cycles(pattern=None, kept=None)
     series = values
-    if slots[-1] + 1 != len(values) or (np.diff(slots) != 1).any():
+    if slots[-1] + 1 != len(values) or (slots[1:] == slots[:-1]).any():
         series = np.interp(np.arange(slots[-1] + 1), slots, values)
     total = None
     kept = None
@@ -80,27 +83,77 @@ def find_cycles(values: np.ndarray, slots: np.ndarray) -> Cycles:
 
 def _clearest_frequency(series: np.ndarray) -> float | None:
     """In cycles a slot: the lowest line that stands out of the spectrum of the rises."""
-    rises = np.diff(series)
-    if len(rises) < _LEAST_ROWS - 1:
+    count = len(series) - 1
+    if count < _LEAST_ROWS - 1:
         return None
-    cap = np.partition(np.abs(rises), -_LARGEST_RISES - 1)[-_LARGEST_RISES - 1]
-    if cap == 0:
-        return None
-    rises = rises.clip(-cap, cap) / cap
-    size = _smooth_size(len(rises))
-    spectrum = np.fft.rfft(rises - rises.mean(), size)
+    size = _smooth_size(count)
+    spectrum = np.fft.rfft(_tamed_rises(series, size))
     power = spectrum.real**2 + spectrum.imag**2
+    least = 1.5 * math.log(len(power)) + _PROMINENCE
+    if not _may_have_a_line(power, least):
+        return None
     # The rises of a random walk have a flat spectrum, and those of white noise this one.
     white = np.sin(np.pi * (np.arange(len(power)) + 0.5) / size) ** 2
     prominence = power / np.maximum(_background(power), white * _background(power / white))
-    prominence[: math.ceil((_LEAST_CYCLES - 0.5) * size / len(rises))] = 0
-    least = 1.5 * math.log(len(power)) + _PROMINENCE
+    prominence[: math.ceil((_LEAST_CYCLES - 0.5) * size / count)] = 0
     if prominence.max() < least:
         return None
     line = int(np.argmax(prominence >= max(least, _OVERTONE * prominence.max())))
     while line + 1 < len(power) and power[line + 1] > power[line]:
         line += 1
     return line / size
+
+
+@entry
+def _tamed_rises(series: np.ndarray, size: int) -> np.ndarray:
+    """Centred, with the largest few cut down to the next, and padded with zeros to `size`."""
+    padded = np.zeros(size)
+    rises = padded[: len(series) - 1]
+    largest = np.zeros(_LARGEST_RISES + 1)
+    for i in range(len(rises)):
+        rises[i] = series[i + 1] - series[i]
+        if abs(rises[i]) > largest[0]:
+            largest[0] = abs(rises[i])
+            insertion_sort(largest)
+    cap = largest[0]
+    unit = 1 / max(cap, _TINY)
+    total = 0.0
+    for i in range(len(rises)):
+        rises[i] = min(max(rises[i], -cap), cap) * unit
+        total += rises[i]
+    mean = total / len(rises)
+    for i in range(len(rises)):
+        rises[i] -= mean
+    return padded
+
+
+@entry
+def _may_have_a_line(power: np.ndarray, least: float) -> bool:
+    """Whether some band's peak is `least` times its background. It sorts nothing."""
+    bands = max(len(power) // _BAND, 1)
+    width = len(power) // bands
+    angle = math.pi / (2 * len(power) - 2)
+    shaped = np.empty(width + bands)
+    for band in range(bands):
+        first = band * width
+        last = len(power) if band == bands - 1 else first + width
+        # Low bands rise steeply in white noise, so they are looked at again without that.
+        for whitened in (False, True):
+            peak = 0.0
+            for i in range(first, last):
+                shaped[i - first] = (
+                    power[i] / math.sin((i + 0.5) * angle) ** 2 if whitened else power[i]
+                )
+                peak = max(peak, shaped[i - first])
+            low = peak * math.log(2) / least
+            below = 0
+            for i in range(width):
+                below += shaped[i] < low
+            if below <= width // 2:
+                break
+            if whitened:
+                return True
+    return False
 
 
 def _smooth_size(n: int) -> int:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._utils.jit import entry
 from .._scale import spread_indices
 from .cleaning import Channel, Rows, clean
 from .contrasts import Signal
@@ -79,8 +80,17 @@ def prepare(
     )
     log_units = np.array([channel.log_unit for channel in cleaned.summaries])
     channels = np.array(cleaned.channels)
+    sums = _prefix_sums(cleaned, factors, kept=kept, masses=masses, of_values=True)
+    cleaned = cleaned._replace(values=cleaned.values[:, :0].copy())  # makes room for the masses
     return Prepared(
-        signal=_prefix_sums(cleaned, factors, kept=kept, masses=masses, times=times),
+        signal=Signal(
+            sums=sums,
+            masses=_prefix_sums(cleaned, factors, kept=kept, masses=masses, of_values=False),
+            times=_summed_times(times[kept]),
+            sloped=np.empty(0, np.int64),
+            slopes=np.empty(0),
+            moments=np.empty((0, len(kept) + 1)),
+        ),
         rows=rows[kept],
         channels=channels,
         p=values.shape[1],
@@ -161,7 +171,7 @@ def _store(cleaned: _Cleaned, channel: Channel, *, present: np.ndarray) -> None:
     if gaps or channel.trust is not None:
         cleaned.trusts[place] = np.zeros(len(present), np.float16)
         cleaned.trusts[place][present] = 1 if channel.trust is None else channel.trust
-    cleaned.outliers[np.flatnonzero(present)[channel.outliers]] += 1
+    cleaned.outliers[np.flatnonzero(present)[channel.outliers] if gaps else channel.outliers] += 1
     cleaned.summaries.append(channel._replace(values=np.empty(0), trust=None, outliers=np.empty(0)))
 
 
@@ -179,7 +189,7 @@ def _rows_with_a_reading(cleaned: _Cleaned) -> np.ndarray:
 
 
 def _without_shared_spikes(rows: np.ndarray, outliers: np.ndarray) -> np.ndarray:
-    """A spike that channels share is replaced in some and left in others, and no factor fits that."""
+    """A shared spike is replaced in some channels and left in others, and no factor fits that."""
     usual = outliers[rows].mean()
     return rows[outliers[rows] <= usual + _CROWDED_ERRORS * usual**0.5 + _CROWDED_SPARE]
 
@@ -199,14 +209,25 @@ def _sample_differences(
     starts = window * spread_indices(len(kept) // window - 1)
     if window > 1:
         starts = starts[:: len(starts) // _COARSE_SAMPLE + 1]
-    differences = np.zeros((len(cleaned.values), len(starts)))
-    for offset in range(window):
-        left, right = kept[starts + offset], kept[starts + offset + window]
-        rises = cleaned.values[:, right] - cleaned.values[:, left]
-        if cleaned.trusts:
-            rises *= np.minimum(_trusts(cleaned, left), _trusts(cleaned, right)).T
-        differences += rises * np.sqrt(np.minimum(masses[left], masses[right]))
-    return differences.T / np.sqrt(2 * window)
+    left, right = (kept[starts[:, None] + np.arange(window) + side] for side in (0, window))
+    weights = np.sqrt(np.minimum(masses[left], masses[right]) / (2 * window))
+    differences = np.empty((len(cleaned.values), len(starts)))
+    for place, values in enumerate(cleaned.values):
+        trust = cleaned.trusts.get(place)
+        trusted = weights if trust is None else weights * np.minimum(trust[left], trust[right])
+        _sum_rises(values, left, right, trusted, differences[place])
+    return differences.T
+
+
+@entry
+def _sum_rises(
+    values: np.ndarray, left: np.ndarray, right: np.ndarray, weights: np.ndarray, sums: np.ndarray
+) -> None:
+    for k in range(len(sums)):
+        total = 0.0
+        for i in range(left.shape[1]):
+            total += weights[k, i] * (values[right[k, i]] - values[left[k, i]])
+        sums[k] = total
 
 
 def _column_weights(trusts: np.ndarray, factors: Factors) -> np.ndarray:
@@ -221,36 +242,33 @@ def _column_weights(trusts: np.ndarray, factors: Factors) -> np.ndarray:
     return factors.mixed(present.astype(float)) / (1 + excess)
 
 
-def _prefix_sums(
-    cleaned: _Cleaned, factors: Factors, *, kept: np.ndarray, masses: np.ndarray, times: np.ndarray
-) -> Signal:
-    n = len(kept)
-    q = len(factors.shares)
-    times = times[kept]
+def _summed_times(times: np.ndarray) -> np.ndarray:
     gaps = np.diff(times)
     usual_gap = np.median(gaps[gaps > 0]) if gaps.any() else 1.0
-    signal = Signal(
-        sums=np.zeros((n + 1, q)),
-        masses=np.zeros((n + 1, q if cleaned.trusts else 1)),
-        times=np.r_[0, np.cumsum((times - times[n // 2]) / usual_gap)],
-        sloped=np.empty(0, np.int64),
-        slopes=np.empty(0),
-        moments=np.empty((0, n + 1)),
-    )
+    return np.r_[0, np.cumsum((times - times[len(times) // 2]) / usual_gap)]
+
+
+def _prefix_sums(
+    cleaned: _Cleaned, factors: Factors, *, kept: np.ndarray, masses: np.ndarray, of_values: bool
+) -> np.ndarray:
+    """Of the weights, or of the weights times the values."""
+    q = len(factors.shares) if of_values or cleaned.trusts else 1
+    sums = np.zeros((len(kept) + 1, q))
     stride = _CHUNK_CELLS // q + 1
-    for start in range(0, n, stride):
+    for start in range(0, len(kept), stride):
         rows = kept[start : start + stride]
-        weights = masses[rows, None]
+        terms = sums[start + 1 : start + 1 + len(rows)]
+        terms[:] = factors.columns(cleaned.values.take(rows, axis=1).T) if of_values else 1
+        terms *= masses[rows, None]
         if cleaned.trusts:
-            weights = weights * _column_weights(_trusts(cleaned, rows), factors)
-        values = factors.columns(cleaned.values[:, rows].T.astype(np.float64))
-        _extend(signal.sums, weights * values, start=start)
-        _extend(signal.masses, weights, start=start)
-    return signal
+            terms *= _column_weights(_trusts(cleaned, rows), factors)
+    _add_up(sums)
+    return sums
 
 
-def _extend(sums: np.ndarray, terms: np.ndarray, *, start: int) -> None:
+@entry
+def _add_up(sums: np.ndarray) -> None:
     """In one running sum, so that a term of 0 leaves it exactly as it was."""
-    rows = sums[start : start + len(terms) + 1]
-    rows[1:] = terms
-    np.cumsum(rows, axis=0, out=rows)
+    for i in range(1, len(sums)):
+        for c in range(sums.shape[1]):
+            sums[i, c] += sums[i - 1, c]

@@ -12,6 +12,7 @@ from .evidence import Judge
 from .noise import UNSEEN, Breaks, Noise, fit_noise, flattened, white_noise
 from .prepared import Prepared
 from .scan import best_splits, describe, revise
+from .starts import LONG_RUN, PILOT_ROWS, extended, is_near, looks_white, pilot_of
 from .tidy import at_most, inside_long_ramps, join_ramps, level_spikes
 from .twins import find_twins
 
@@ -27,6 +28,11 @@ _HIGHEST = 0.95
 _FALL = 0.2
 _CLEAR = 0.85  # drift is fitted beside these alone, since it is drawn as weak cuts at first
 _ROWS_A_WEAK_CUT = 30  # weak cuts that come oftener than this make the noise look too quiet
+
+_FEW_STEPS_ROWS = 100  # for each cut
+_BEYOND_DOUBT = 1.3  # a score, which a fit of the noise does not undo unless it finds a trend
+_PILOT_PAYS = 4  # times its rows
+_PILOT_DRIFT = 30.0  # `Noise.growth`
 
 # A large change that drops out passes for drift, and hides itself. It gets a second chance.
 _SECOND_CHANCES = (1, 2)  # cuts at once: each edge of a plateau hides the other
@@ -63,6 +69,7 @@ class Search:
     ) -> None:
         self.prepared = prepared
         self._tick = tick
+        self._standardize = standardize
         self._factors = prepared.factors
         if not standardize:
             self._factors = self._factors._replace(shares=self._factors.shares * prepared.loudness)
@@ -110,6 +117,10 @@ class Search:
     def _passing_cuts(self) -> np.ndarray:
         """White noise gives too many cuts to start from. With too few, steps pass for drift."""
         whole = np.array([0, len(self.prepared.rows)])
+        if whole[-1] >= LONG_RUN and (few := self._as_few_steps(whole)) is not None:
+            return few
+        if whole[-1] >= _PILOT_PAYS * PILOT_ROWS:
+            self._start_from_a_pilot()
         bounds = revise(self._judge, whole, least=_LOWEST, scan=True)
         self._refit_beside(bounds)
         frequent = self._as_frequent_steps(bounds)
@@ -121,6 +132,30 @@ class Search:
             return kept
         self.adopt(kept)
         return revise(self._judge, kept, least=1.0)
+
+    def _as_few_steps(self, whole: np.ndarray) -> np.ndarray | None:
+        """One scan is enough if the noise is as first guessed. None if it is not."""
+        first = self._judge
+        if not looks_white(first.signal, first.noise):
+            return None
+        self._use(flattened(first.noise))
+        bounds = revise(self._judge, whole, least=_CLEAR, scan=True)
+        if len(bounds) * _FEW_STEPS_ROWS < whole[-1]:
+            clear = np.count_nonzero(describe(self._judge, bounds).scores > _BEYOND_DOUBT)
+            self.adopt(bounds[~inside_long_ramps(self._judge, bounds)])
+            if describe(self._judge, bounds).scores.min(initial=1.0) < 1:
+                bounds = revise(self._judge, bounds, least=1.0)
+            if is_near(self._judge.noise, first.noise) and len(bounds) - 2 >= clear:
+                return bounds
+        self._judge = first
+        return None
+
+    def _start_from_a_pilot(self) -> None:
+        """If a part of the run wanders, white noise would cut all of it every few rows."""
+        pilot = Search(pilot_of(self.prepared), standardize=self._standardize, tick=self._tick)
+        pilot._passing_cuts()
+        if pilot._judge.noise.growth.max() > _PILOT_DRIFT:
+            self._use(extended(pilot._judge.noise, self._judge.signal))
 
     def _alternate(self, bounds: np.ndarray) -> np.ndarray:
         """From noise that was just fitted beside the bounds, until the two agree."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._utils.jit import entry, inline, step
-from .contrasts import bump_windows, scale_of
+from .contrasts import TINY_MASS, Windows, bump_windows, mean_time, scale_of
 from .cuts import Cuts, drop_below, insert, make_cuts, move, move_all, remove, score_within
 from .evidence import (
     SHORTEST_BEND,
@@ -132,6 +132,11 @@ def _scan(judge: Judge, cuts: Cuts, places: np.ndarray, kind: int, j: int, least
     rows = 1 << j
     stride = max(rows // 2, 1)
     row = variances_of(judge, rows, _FLANK * rows if kind == _BUMPS else rows, kind == _BENDS)
+    quick = kind != _BENDS and judge.signal.masses.shape[1] == 1 and len(judge.signal.sloped) == 0
+    sloping = False
+    for c in range(len(judge.contrast.earlier)):
+        sloping |= judge.noise.slope[c] != 0
+        judge.contrast.earlier[c] = 1 / judge.variances[row, c]
     count = 0
     start = 0
     while start < n:
@@ -142,7 +147,11 @@ def _scan(judge: Judge, cuts: Cuts, places: np.ndarray, kind: int, j: int, least
         if kind == _BUMPS:
             first = start
         for place in range(first, stop + stride, stride):
-            score = _score_at(judge, start, place, stop, kind, j, row)
+            windows, room = _windows_at(judge, start, place, stop, kind, rows)
+            score = 0.0
+            if room and (not quick or _may_reach(judge, windows, j, least, sloping)):
+                weigh(judge, windows, row)
+                score = rough_score(judge, j, kind == _BENDS)
             # At one row, neighbouring steps share no window and cannot stand in for each other.
             if latest >= least and (j == 0 or (latest >= earlier and latest > score)):
                 places[count] = place - stride
@@ -157,24 +166,49 @@ def _scan(judge: Judge, cuts: Cuts, places: np.ndarray, kind: int, j: int, least
 
 
 @inline
-def _score_at(
-    judge: Judge, start: int, place: int, stop: int, kind: int, j: int, row: int
-) -> float:
-    """Of a step or a bend at `place`, or of a bump that begins there. 0 if there is no room."""
-    rows = 1 << j
+def _windows_at(
+    judge: Judge, start: int, place: int, stop: int, kind: int, rows: int
+) -> tuple[Windows, bool]:
+    """Of a step or a bend at `place`, or of a bump that begins there, and whether it has room."""
     if kind == _BUMPS:
         end = place + rows
-        if end > stop or stop - start == rows:
-            return 0.0
         flank = _FLANK * rows
         windows = bump_windows(max(start, place - flank), place, end, min(stop, end + flank))
-    else:
-        bend = kind == _BENDS
-        if place + bend >= stop:
-            return 0.0
-        windows = windows_of(judge, max(start, place - rows), place, min(stop, place + rows), bend)
-    weigh(judge, windows, row)
-    return rough_score(judge, j, kind == _BENDS)
+        return windows, end <= stop and stop - start != rows
+    bend = kind == _BENDS
+    room = place + bend < stop
+    first, last = max(start, place - rows), min(stop, place + rows)
+    return windows_of(judge, first, place, last, bend and room), room
+
+
+@inline
+def _may_reach(judge: Judge, windows: Windows, j: int, least: float, sloping: bool) -> bool:
+    """A quick bound on `rough_score`, for three windows whose columns have the same weights.
+
+    Nearly every place fails it. `judge.contrast.earlier` holds the inverse variances.
+    """
+    signal = judge.signal
+    e, w = windows
+    i0, i1, i2, i3 = np.uint64(e[0]), np.uint64(e[1]), np.uint64(e[2]), np.uint64(e[3])
+    a0 = w[0] / (signal.masses[i1, 0] - signal.masses[i0, 0] + TINY_MASS)
+    a1 = w[1] / (signal.masses[i2, 0] - signal.masses[i1, 0] + TINY_MASS)
+    a2 = w[2] / (signal.masses[i3, 0] - signal.masses[i2, 0] + TINY_MASS)
+    precision = 1 / (a0 * w[0] + a1 * w[1] + a2 * w[2])
+    elapsed = 0.0
+    if sloping:
+        for k in range(3):
+            elapsed += w[k] * mean_time(signal, e[k], e[k + 1])
+    many = 0.0
+    few = 0.0
+    for c in range(np.uint64(signal.sums.shape[1])):
+        s0, s1, s2 = signal.sums[i0, c], signal.sums[i1, c], signal.sums[i2, c]
+        shift = a0 * (s1 - s0) + a1 * (s2 - s1) + a2 * (signal.sums[i3, c] - s2)
+        shift -= judge.noise.slope[c] * elapsed
+        evidence = shift * shift * precision * judge.contrast.earlier[c]
+        many += judge.bars.shares[c] * (evidence - 1.0)
+        if evidence > judge.bars.chance:
+            few += judge.bars.shares[c] * (evidence - judge.bars.chance)
+    return many >= least * judge.bars.many[0, j] or few >= least * judge.bars.few[0, j]
 
 
 @step

@@ -1,11 +1,11 @@
 """The size of a channel's noise along its length, from its spikes, which no change can make."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._utils.jit import entry
-from .._scale import squared_spikes
 
 # Of the squared spikes of standard normal noise.
 _NORMAL_MEAN = 0.783
@@ -17,7 +17,9 @@ _LEAST_TURNS = 0.3  # spikes for each row that differs from the one before
 
 _BLOCK = 32  # rows
 # Loud stretches: a block of so many blocks whose noise has this many times the usual variance.
-_LOUD_STRETCHES = {1: 4.5, 3: 2.7, 9: 1.9, 27: 1.5}
+_LOUD_BLOCK = 4.5
+_MANY_BLOCKS = 300  # among more, chance gives louder ones
+_LOUD_STRETCHES = {1: _LOUD_BLOCK, 3: 2.7, 9: 1.9, 27: 1.5}
 _HUGE = 30.0  # times the usual squared spike
 _CROWD = 9  # rows, of which three with huge spikes are a loud stretch and not outliers
 _WIDEST_RANGE = 1e-8  # of the variances along a channel
@@ -30,9 +32,8 @@ class Level(NamedTuple):
     loudness: np.ndarray | None  # each row's variance over `variance`, if some are above 1
 
 
-def noise_level(values: np.ndarray, masses: np.ndarray) -> Level:
-    """For values of a size near 1, whose squares do not underflow."""
-    squares = squared_spikes(values, masses)
+def noise_level(squares: np.ndarray) -> Level:
+    """From the squared spikes of values whose noise is of a size near 1."""
     sample = squares[:: len(squares) // 1000 | 1]
     if np.count_nonzero(sample) < 100:
         sample = squares
@@ -40,8 +41,10 @@ def noise_level(values: np.ndarray, masses: np.ndarray) -> Level:
     if len(spikes) == 0:
         return Level(variance=0.0, typical_spike=0.0, loudness=None)
     typical = _middle(spikes)
-    ordinary = np.where(squares < _HUGE * 2 * _typical_nearby(squares, typical), squares, 0)
-    blocks = _block_means(ordinary, _BLOCK)
+    ordinary = squares
+    if squares.max() >= _HUGE * 2 * typical:
+        ordinary = np.where(squares < _HUGE * 2 * _typical_nearby(squares, typical), squares, 0)
+    blocks = _block_means(ordinary)
     usual = _middle(blocks)
     local = _crowded(squares, _HUGE * usual)
     if usual == 0:  # most rows tie, and the rest are rare events or busy spells
@@ -54,18 +57,33 @@ def noise_level(values: np.ndarray, masses: np.ndarray) -> Level:
     return Level(variance=usual / _NORMAL_MEAN, typical_spike=typical**0.5, loudness=loudness)
 
 
-def spike_kurtosis(values: np.ndarray, masses: np.ndarray, *, largest: float) -> float:
+def spike_kurtosis(values: np.ndarray, squares: np.ndarray, *, largest: float) -> float:
     """The excess kurtosis that the spikes leave no doubt of. Each counts up to `largest`."""
-    squares = np.minimum(squared_spikes(values, masses), largest**2)
-    total = squares.sum()
-    moving = np.count_nonzero(values[1:] != values[:-1])
-    if np.count_nonzero(squares) <= _LEAST_TURNS * moving:  # slopes hide the small ones
+    spikes, moving, total, upward, fourths = _spike_sums(values, squares, largest**2)
+    if spikes <= _LEAST_TURNS * moving:  # slopes hide the small ones
         return 0.0
-    squares /= total
-    by_chance = _NORMAL_LUMPINESS + _LUMPINESS_ERROR / len(squares) ** 0.5
-    one_sided = (2 * squares[1:][values[1:] > values[:-1]].sum() - 1) ** 2
-    excess = max(len(squares) * float(squares @ squares) - by_chance, 0)
+    by_chance = _NORMAL_LUMPINESS + _LUMPINESS_ERROR / len(values) ** 0.5
+    one_sided = (2 * upward / total - 1) ** 2
+    excess = max(len(values) * fourths / total**2 - by_chance, 0)
     return excess * (1 + _SKEW_WEIGHT * one_sided)
+
+
+@entry
+def _spike_sums(
+    values: np.ndarray, squares: np.ndarray, cap: float
+) -> tuple[int, int, float, float, float]:
+    """Counts of spikes and of moves. Sums of the squares over `cap`: all, upward, and squared."""
+    unit = 1 / cap
+    spikes = moving = 0
+    total = upward = fourths = 0.0
+    for i in range(1, len(values)):
+        square = min(squares[i] * unit, 1.0)
+        spikes += square > 0
+        moving += values[i] != values[i - 1]
+        total += square
+        upward += square * (values[i] > values[i - 1])
+        fourths += square * square
+    return spikes, moving, total, upward, fourths
 
 
 def _middle(values: np.ndarray) -> float:
@@ -85,19 +103,25 @@ def _typical_nearby(squares: np.ndarray, least: float) -> np.ndarray:
     return nearby.repeat(np.diff(np.arange(count) * _BLOCK, append=len(squares)))
 
 
-def _block_means(values: np.ndarray, size: int) -> np.ndarray:
+@entry
+def _block_means(values: np.ndarray) -> np.ndarray:
     """The last block takes the remainder too."""
-    starts = np.arange(max(len(values) // size, 1)) * size
-    means = np.add.reduceat(values, starts) / size
-    means[-1] *= size / (len(values) - starts[-1])
+    means = np.empty(max(len(values) // _BLOCK, 1))
+    for block in range(len(means)):
+        stop = len(values) if block == len(means) - 1 else (block + 1) * _BLOCK
+        total = 0.0
+        for i in range(block * _BLOCK, stop):
+            total += values[i]
+        means[block] = total / (stop - block * _BLOCK)
     return means
 
 
 def _add_loud_stretches(local: np.ndarray, blocks: np.ndarray, *, usual: float) -> None:
     """If some stretch is clearly loud, raise `local` wherever the noise seems above the usual."""
-    means = {size: _means_around(blocks, size) for size in _LOUD_STRETCHES if len(blocks) > size}
-    if not any(_is_uneven(mean, size=size, usual=usual) for size, mean in means.items()):
+    sizes = [size for size in _LOUD_STRETCHES if len(blocks) > size]
+    if not any(_is_uneven(blocks, size, _LOUD_STRETCHES[size], usual) for size in sizes):
         return
+    means = {size: _means_around(blocks, size) for size in sizes}
     loud = np.zeros(len(blocks))
     for size, mean in means.items():
         loud = np.maximum(loud, np.where(mean > _LOUD_STRETCHES[size] ** 0.5 * usual, mean, 0))
@@ -106,20 +130,35 @@ def _add_loud_stretches(local: np.ndarray, blocks: np.ndarray, *, usual: float) 
     np.maximum(local, loud[np.minimum(np.arange(len(local)) // _BLOCK, len(loud) - 1)], out=local)
 
 
-def _is_uneven(means: np.ndarray, *, size: int, usual: float) -> bool:
-    ratio = _LOUD_STRETCHES[size]
-    if size > 1:  # a quiet stretch says as much as a loud one
-        usual = min(usual, ratio * means.min())
-    return bool(means.max() > ratio * usual)
+@entry
+def _is_uneven(blocks: np.ndarray, size: int, ratio: float, usual: float) -> bool:
+    ratio **= max(math.log(len(blocks)) / math.log(_MANY_BLOCKS), 1.0) ** 0.5
+    loudest = 0.0
+    for mean in _means_around(blocks, size):
+        loudest = max(loudest, mean)
+        if size > 1:  # a quiet stretch says as much as a loud one
+            usual = min(usual, ratio * mean)
+    return loudest > ratio * usual
 
 
+@entry
 def _means_around(blocks: np.ndarray, size: int) -> np.ndarray:
     """Of `size` blocks, centred on each. One loud block does not make its neighbours loud."""
+    count = len(blocks)
     if size == 1:
         return blocks
-    ceiling = _LOUD_STRETCHES[1] * np.maximum(np.roll(blocks, 2), np.roll(blocks, -2))
-    means = np.convolve(np.minimum(blocks, ceiling), np.full(size, 1 / size), "valid")
-    return means[(np.arange(len(blocks)) - size // 2).clip(0, len(means) - 1)]
+    capped = np.empty(count)
+    for i in range(count):
+        beside = max(blocks[i + 2 - count], blocks[i - 2])  # a negative index wraps round
+        capped[i] = min(blocks[i], _LOUD_BLOCK * beside)
+    means = np.zeros(count)
+    for i in range(count):
+        first = min(max(i - size // 2, 0), count - size)
+        total = 0.0
+        for j in range(first, first + size):
+            total += capped[j]
+        means[i] = total / size
+    return means
 
 
 @entry

@@ -115,6 +115,9 @@ def _find_ramps(judge: Judge, bounds: np.ndarray) -> _Ramps:
     out_of = np.nan_to_num((after - inside - trend) / units)
     sizes_in, sizes_out = np.linalg.norm(into, axis=1), np.linalg.norm(out_of, axis=1)
     onward = (into * out_of).sum(1) > _SAME_DIRECTION * sizes_in * sizes_out
+    jumps = np.r_[0, sizes_in, sizes_out[-1], 0]
+    if not onward.any():
+        return _Ramps(ends=np.empty((0, 2), np.int64), jumps=jumps)
     both = into + out_of
     early, early_spread = window_means(signal, starts, middles)
     late, late_spread = window_means(signal, middles, stops)
@@ -130,7 +133,7 @@ def _find_ramps(judge: Judge, bounds: np.ndarray) -> _Ramps:
     flights = _stretches(onward)
     totals = np.add.reduceat(rises * onward, flights[:, 0], axis=1)
     on_ramp[onward] |= _is_sloping(*totals).repeat(flights[:, 1] - flights[:, 0])
-    return _Ramps(ends=_stretches(on_ramp) + 1, jumps=np.r_[0, sizes_in, sizes_out[-1], 0])
+    return _Ramps(ends=_stretches(on_ramp) + 1, jumps=jumps)
 
 
 def _is_sloping(rise: np.ndarray, variance: np.ndarray, jumps: np.ndarray) -> np.ndarray:
