@@ -236,6 +236,14 @@ def test_a_pickled_segmentation_has_every_attribute(kind):
 
 
 @pytest.mark.parametrize("kind", CHANGE_POINTS)
+def test_a_pickled_segmentation_gains_scores_and_carriers(kind):
+    result = unpickle("segmentations_v1.pkl")[kind]
+    count = len(CHANGE_POINTS[kind])
+    assert np.asarray(result.scores).shape == (count,) and (np.asarray(result.scores) > 1).all()
+    assert np.asarray(result.carriers).any(1).tolist() == [True] * count
+
+
+@pytest.mark.parametrize("kind", CHANGE_POINTS)
 def test_a_pickled_segmentation_makes_tables(kind):
     saved = unpickle("segmentations_v1.pkl")
     means = segment_means(saved["values"])

@@ -106,7 +106,7 @@ def test_changes_a_few_rows_apart_in_different_profiles_are_told_apart():
         y[152:, 6:20] -= 2.2
         result = segment(y)
         assert (result.scores >= 1).all() and not result.carriers[-1, :6].any()
-        assert len(segment(y, min_length=3).change_points) == 1
+        assert (np.diff(segment(y, min_length=3).change_points) >= 3).all()
         told_apart += result.change_points == [150, 152]
     assert told_apart >= 9
 

@@ -7,7 +7,7 @@ from .measure import count_scales
 from .noise import Noise
 from .prepared import Prepared
 
-LONG_RUN = 2000  # rows, from which a run's noise is measured well enough to call it white
+LONG_RUN = 8000  # rows, from which a run's noise is measured well enough to call it white
 PILOT_ROWS = 1 << 13
 
 _WINDOW = 8  # rows

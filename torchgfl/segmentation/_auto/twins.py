@@ -14,8 +14,8 @@ from .tidy import window_means
 _NEAREST = 2  # rows between the two
 _FARTHEST = 8
 _REACH = 24  # rows on each side
-# Of the bar for a step's whole sum. Under half, since a shift of the wrong sign adds nothing.
-_BAR_SHARE = 0.4
+# Of the bar for many carriers. Only one sign counts here, and only a few places are tried.
+_BAR_SHARE = 0.55
 _LEAST_CARRIERS = 3  # fewer may be sensors that answer one event with a lag
 _CARRIER_GAIN = 4.0
 _CHUNK_CELLS = 1 << 13
@@ -44,12 +44,13 @@ def find_twins(judge: Judge, bounds: np.ndarray) -> Twins:
 
 def _twins_among(judge: Judge, bounds: np.ndarray) -> Twins:
     bars = judge.bars
-    bar = _BAR_SHARE * (bars.shares.sum() + bars.many[0, -1])
     cuts = bounds[1:-1]
     rows = np.arange(max(_NEAREST, judge.min_length), _FARTHEST + 1)
     offsets = np.r_[0, -rows, rows]
-    gains = _gains_from_moving(judge, bounds, offsets[:, None])
-    scores = gains.clip(0, min(bars.cap, bar / _LEAST_CARRIERS)) @ bars.shares / bar
+    gains, by_chance = _gains_from_moving(judge, bounds, offsets[:, None])
+    bar = by_chance * bars.shares.sum() + _BAR_SHARE * bars.many[0, -1]
+    caps = np.minimum(bars.cap, bar / _LEAST_CARRIERS)
+    scores = gains.clip(0, caps[..., None]) @ bars.shares / bar
     passing = np.flatnonzero(scores.max(0) >= 1)
     best = scores.argmax(0)[passing]
     gains = gains[best, passing]
@@ -60,8 +61,13 @@ def _twins_among(judge: Judge, bounds: np.ndarray) -> Twins:
     )
 
 
-def _gains_from_moving(judge: Judge, bounds: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """(offsets, cuts, q): the squared error saved if a step moves, over the noise's variance."""
+def _gains_from_moving(
+    judge: Judge, bounds: np.ndarray, offsets: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(offsets, cuts, q): the squared error saved if a step moves, over the noise's variance.
+
+    Also, (offsets, cuts), the mean of its positive part in a column that does not change.
+    """
     cuts = bounds[1:-1]
     starts = np.maximum(bounds[:-2], cuts - _REACH)
     stops = np.minimum(bounds[2:], cuts + _REACH)
@@ -76,4 +82,6 @@ def _gains_from_moving(judge: Judge, bounds: np.ndarray, offsets: np.ndarray) ->
 
     scales = [abs(int(offset)).bit_length() for offset in offsets[:, 0]]
     variances = np.array([judge.noise.steps[: scale + 1].max(0) for scale in scales])
-    return np.nan_to_num(saved(places) - saved(cuts)) / variances[:, None]
+    odds = (places - starts) / (stops - places) * (stops - cuts) / (cuts - starts)
+    by_chance = 2 / np.pi * np.sqrt(1 - np.minimum(odds, 1 / odds))
+    return np.nan_to_num(saved(places) - saved(cuts)) / variances[:, None], by_chance
