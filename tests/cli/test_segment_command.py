@@ -260,3 +260,19 @@ def test_the_old_script_and_the_command_write_the_same(tmp_path):
     main([str(tmp_path / "cohort.csv.gz"), "--output", str(tmp_path / "new")])
     for name in ("cohort_segments.csv", "cohort_segments.seg", "cohort_genome.png"):
         assert (tmp_path / "output" / name).read_bytes() == (tmp_path / "new" / name).read_bytes()
+
+
+def test_an_end_takes_the_unit_of_its_start(run, tmp_path):
+    run(text(TABLE.assign(end=TABLE.position + 9)).replace("position", "start_kb"))
+    seg = pandas.read_csv(tmp_path / "out" / "table_segments.seg", sep="\t")
+    assert seg.iloc[0, 2:4].tolist() == [500_000, (TABLE.position[14] + 9) * 1000]
+
+
+def test_centimorgans_make_no_seg_file(run, tmp_path, capsys):
+    run(text().replace("position", "cM"), "--position", "cM")
+    assert "No SEG file" in capsys.readouterr().out and not list(tmp_path.glob("out/*.seg"))
+
+
+def test_small_means_keep_their_digits(run):
+    found = run(text(TABLE.assign(a=TABLE.a * 1e-8)))
+    assert_allclose(found.mean_a * 1e8, run(text()).mean_a, atol=1e-6)

@@ -140,3 +140,42 @@ def test_steps_in_a_long_run(kind):
         assert matches(truth, found, 15) == 2
         extra += len(found) - 2
     assert extra <= 1
+
+
+def test_a_step_in_a_quiet_stretch_when_most_rows_are_loud():
+    def draw(rng):
+        return rng.poisson(np.repeat([1, 4, 1000], [200, 200, 600]))
+
+    assert share_right(draw, [200, 400], margin=5, spare=1) >= 0.9
+
+
+def test_months_filled_forward_to_days_count_once():
+    months = pandas.date_range("2020", periods=36, freq="MS")
+    y = pandas.Series(np.random.default_rng(0).normal(size=36) + 8 * (months.year == 2022), months)
+    with pytest.warns(UserWarning, match="regular pace"):
+        assert segment(y.resample("D").ffill()).change_points == [731]
+
+
+def test_held_values_that_are_cut_apart_get_a_warning():
+    rng = np.random.default_rng(0)
+    for y in (rng.poisson(20, 100).repeat(rng.integers(3, 12, 100)), noise(rng)[:12].repeat(30)):
+        with pytest.warns(UserWarning, match="taken for changes.*put NaN"):
+            assert len(segment(y).change_points) > 10
+
+
+@pytest.mark.filterwarnings("error")
+def test_held_values_that_are_not_cut_get_none():
+    rng = np.random.default_rng(0)
+    y = pandas.Series(rng.normal(size=1000)).mask(rng.random(1000) < 0.85).ffill()
+    assert segment(y).change_points == []
+
+
+def test_shared_steps_on_their_side_are_noticed():
+    with pytest.warns(UserWarning, match="on its side"):
+        segment(noise(np.random.default_rng(0), 10).T + 3 * AFTER)
+
+
+@pytest.mark.filterwarnings("error")
+def test_unsigned_nanoseconds_keep_their_digits():
+    times = ROWS.astype(np.uint64) + np.uint64(1_700_000_000_000_000_000)
+    assert segment(noise(np.random.default_rng(0)) + 9 * AFTER, times=times).change_points == [250]

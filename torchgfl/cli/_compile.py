@@ -21,6 +21,7 @@ _DESCRIPTION = (
     "the cache's folder."
 )
 _LARGE = 1 << 20  # values in an item that threads share
+_MANY = 8000  # rows, with so many change-points that another search chooses among them
 
 
 def add_command(commands: Any) -> None:
@@ -81,6 +82,7 @@ def _segmentation(y: Tensor) -> None:
     segment(y, progress=False)
     segment(y, 3, progress=False)
     segment(y.cumsum(0), progress=False)
+    segment(y.repeat(_MANY // len(y), 1).cumsum(0), _MANY // 8, progress=False)
     lars(y, 3)
 
 

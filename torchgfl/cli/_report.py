@@ -8,7 +8,7 @@ from pathlib import Path
 from ..segmentation import Segmentation, segment
 from ._reader import Profiles
 from ._reader.text import PACKED_SUFFIXES
-from ._tables import safe_for_spreadsheets, seg_table, segment_table
+from ._tables import has_bases, safe_for_spreadsheets, seg_table, segment_table
 
 _MOST_LISTED = 8  # profiles
 _DOTS_AN_INCH = 130
@@ -54,12 +54,12 @@ def save(result: Segmentation, table: Profiles, *, source: Path, folder: Path) -
     dated = "time" in table.about
     saved = [folder / f"{stem}_segments.csv"]
     safe_for_spreadsheets(segment_table(result, table)).to_csv(saved[-1], index=False)
-    if "chromosome" in table.about and "position" in table.about:
+    if has_bases(table):
         saved.append(folder / f"{stem}_segments.seg")
         seg = seg_table(result, table, sample=stem)
         seg.to_csv(saved[-1], sep="\t", index=False, quoting=csv.QUOTE_NONE, quotechar=None)
     elif not dated:
-        print("No SEG file: IGV needs a chromosome and a position for each row.")
+        print("No SEG file: IGV needs a chromosome and a position in bases, kb or Mb for each row.")
     if importlib.util.find_spec("matplotlib") is None:
         print("No picture: it needs matplotlib. Install it with `pip install matplotlib`.")
     else:

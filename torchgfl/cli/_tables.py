@@ -10,6 +10,7 @@ from ._reader import Profiles
 
 _DECIMALS = 6  # of log ratios
 _DIGITS = 10  # of a series, whose unit may be any
+_SMALL = 1e-3  # a column of smaller values holds no log ratios
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _BASES = {"kb": 1_000, "mb": 1_000_000}
 _PLAIN_CHROMOSOME = r"\d+|[A-Z]{1,2}"
@@ -21,6 +22,14 @@ def _ends(result: Segmentation, table: Profiles) -> tuple[pandas.DataFrame, pand
     first = table.about.iloc[starts].reset_index(drop=True)
     last = table.about.iloc[stops - 1].reset_index(drop=True)
     return first, last
+
+
+def _to_digits(column: pandas.Series) -> pandas.Series:
+    return column.map(lambda x: float(f"{x:.{_DIGITS}g}"))
+
+
+def _rounded(column: pandas.Series) -> pandas.Series:
+    return _to_digits(column) if column.abs().max() < _SMALL else column.round(_DECIMALS)
 
 
 def segment_table(result: Segmentation, table: Profiles) -> pandas.DataFrame:
@@ -36,11 +45,11 @@ def segment_table(result: Segmentation, table: Profiles) -> pandas.DataFrame:
         columns.update(first_probe=first["probe"], last_probe=last["probe"])
     if "time" in first:
         columns.update(start=first["time"], end=last["time"], rows=rows)
-        means = result.means.apply(lambda column: column.map(lambda x: float(f"{x:.{_DIGITS}g}")))
+        means = result.means.apply(_to_digits)
     else:
         columns["probes"] = rows
-        columns.update(gain=result.gains.round(_DECIMALS), loss=result.losses.round(_DECIMALS))
-        means = result.means.round(_DECIMALS)
+        columns.update(gain=_rounded(result.gains), loss=_rounded(result.losses))
+        means = result.means.apply(_rounded)
     frame = pandas.DataFrame(columns).join(means.add_prefix("mean_"))
     scores, carriers = (column for _, column in result.to_frame().iloc[:, -2:].items())
     return frame.assign(score=scores.round(2), carriers=carriers.map("|".join))
@@ -75,7 +84,7 @@ def seg_table(result: Segmentation, table: Profiles, *, sample: str) -> pandas.D
     counts = np.add.reduceat(measured.astype(np.int64), [start for start, _ in result.segments])
     parts = []
     for c, (name, means) in enumerate(result.means.items()):
-        part = places.assign(**{"num.mark": counts[:, c], "seg.mean": means.round(_DECIMALS)})
+        part = places.assign(**{"num.mark": counts[:, c], "seg.mean": _rounded(means)})
         if list(table.values) == ["log2"]:
             name = sample
         part.insert(0, "ID", re.sub(r"\s", " ", name))
@@ -83,7 +92,23 @@ def seg_table(result: Segmentation, table: Profiles, *, sample: str) -> pandas.D
     return pandas.concat(parts, ignore_index=True)
 
 
+def _unit_of(table: Profiles, role: str) -> str | None:
+    """By the column's name, as in `Position (kb)`."""
+    unit = re.search(r"(?<![a-z])([km]b|cm)p?(?![a-z])", table.columns[role][0].lower())
+    return unit[1] if unit else None
+
+
+def has_bases(table: Profiles) -> bool:
+    """Whether each row's place on a chromosome is known in bases, as IGV needs."""
+    if "chromosome" not in table.about or "position" not in table.about:
+        return False
+    unit = _unit_of(table, "position")
+    return unit in _BASES or (unit is None and bool((table.about["position"] % 1 == 0).all()))
+
+
 def _in_bases(rows: pandas.DataFrame, table: Profiles, *, role: str) -> pandas.Series:
-    """By the unit in the column's name, as in `Position (kb)`."""
-    unit = re.search(r"(?<![a-z])([km]b)p?(?![a-z])", table.columns[role][0].lower())
-    return (rows[role] * (_BASES[unit[1]] if unit else 1)).round().astype("int64")
+    """An end with no unit of its own has the position's, unless it lies far beyond that."""
+    unit = _unit_of(table, role)
+    if unit is None and rows[role].max() < _BASES["kb"] / 2 * rows["position"].max():
+        unit = _unit_of(table, "position")
+    return (rows[role] * _BASES.get(unit or "", 1)).round().astype("int64")

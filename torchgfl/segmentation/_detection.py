@@ -12,6 +12,8 @@ from ._run import Rule, prepare, rows_with_data
 from ._search import search
 from ._times import Times
 
+_MANY_CUT = 0.2  # of a channel's new values
+
 
 class Series(NamedTuple):
     """One item of a batch."""
@@ -50,13 +52,16 @@ def by_evidence(
     series: Series, group: Group, rule: Rule, *, doubts: Doubts, tick: Callable[[], object]
 ) -> tuple[list[int], Changes]:
     p = series.values.shape[1]
-    patterns: dict[int, int] = {}
-    found = _start_search(series, group, rule, doubts=doubts._replace(periods=patterns), tick=tick)
+    raised = doubts._replace(steps={}, periods={})  # these count only if they lead to cuts
+    found = _start_search(series, group, rule, doubts=raised, tick=tick)
     if found is None:
         return [], no_changes(0, p=p)
     bounds, changes = found.find(min_length=rule.min_length, most=rule.most)
-    for channel, period in patterns.items():
-        if len(bounds) * period > bounds[-1]:  # or else its steps were too weak to be cut
+    for channel, steps in raised.steps.items():
+        if np.count_nonzero(changes.carriers[:, channel]) > _MANY_CUT * steps:
+            doubts.steps[channel] = steps
+    for channel, period in raised.periods.items():
+        if len(bounds) * period > bounds[-1]:
             doubts.periods[channel] = period
     change_points = group.start + found.prepared.rows[bounds[1:-1]]
     return change_points.tolist(), changes
@@ -68,7 +73,7 @@ def evidence_for(series: Series, group: Group, rule: Rule, change_points: np.nda
     changes = no_changes(len(change_points), p=p)
     if len(change_points) == 0:
         return changes
-    found = _start_search(series, group, rule, doubts=Doubts([], [], {}), tick=lambda: None)
+    found = _start_search(series, group, rule, doubts=Doubts([], {}, {}), tick=lambda: None)
     if found is None:
         return changes
     # Held rows are left out, so several change-points may fall in one place, or at an end.

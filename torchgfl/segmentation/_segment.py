@@ -83,7 +83,7 @@ def segment(
     if not runs:
         check_count(rule, rows=0, label=None)
     batch_shape = table.values.shape[:-2]
-    doubts = Doubts(held=[], steps=[], periods={})
+    doubts = Doubts(held=[], steps={}, periods={})
     results = []
     with progress_bar("segment", show=progress, total=math.prod(batch_shape) * len(runs)) as bar:
         for item in np.ndindex(batch_shape):

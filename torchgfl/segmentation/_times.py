@@ -82,8 +82,8 @@ def _as_numbers(values: np.ndarray) -> np.ndarray:
         if len(known) == 0:
             return np.full(len(values), np.nan)
         return np.where(np.isnat(values), np.nan, (values - known[0]).astype(np.int64))
-    if values.dtype.kind == "i":
-        values = values.astype(np.int64) - values[:1]
+    if values.dtype.kind in "iu":
+        values = values.astype(np.int64) - values[:1].astype(np.int64)
     try:
         return read_numbers(values, name="times")
     except TypeError:

@@ -27,10 +27,12 @@ def row_order(about: pandas.DataFrame) -> tuple[pandas.Index, list[str]]:
     keys["place"] = about[role].rank(method="dense")
     repeats = keys.duplicated()
     if repeats.mean() > _MOST_REPEATS:
-        flags = "--chromosome none" if role == "time" else "--position none"
+        cure = "keep the order of the file with --position none"
+        if role == "time":
+            cure = "name the column of samples with --chromosome, and that of times with --time"
         raise TableError(
             f"{repeats.sum()} rows repeat a {role}, from line {repeats.idxmax()} on: give each "
-            f"sample its own column, or keep the order of the file with {flags}"
+            f"sample its own column, or {cure}"
         )
     notes = []
     back = keys.groupby("rank")["place"].diff() < 0

@@ -90,7 +90,7 @@ def _without_period_and_outliers(values: np.ndarray, rows: Rows, *, scale: float
         weights = rows.masses / level.loudness
         trust = level.loudness**-0.5
         squares = squared_spikes(values, weights)
-    tied = np.count_nonzero(values[1:] == values[:-1]) > _MOSTLY_TIES * (len(values) - 1)
+    tied = int(np.count_nonzero(values[1:] == values[:-1])) > _MOSTLY_TIES * (len(values) - 1)
     least_variance = _SPIKE_FLOOR * level.variance
     if tied or trust is not None:
         least_variance = level.variance

@@ -46,7 +46,9 @@ class Contrast(NamedTuple):
 
 def with_slopes(signal: Signal, slopes: np.ndarray) -> Signal:
     """The signal whose contrasts allow for these (q,) slopes, however its weights lie."""
-    sloped = np.array([c for c in np.flatnonzero(slopes) if _lags(signal, c, slopes[c])], np.int64)
+    sloped = np.array(
+        [c for c in np.flatnonzero(slopes).tolist() if _lags(signal, c, slopes[c])], np.int64
+    )
     moments = signal.moments
     if not np.array_equal(sloped, signal.sloped):
         moments = np.empty((len(sloped), len(signal.times)))

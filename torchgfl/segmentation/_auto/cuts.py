@@ -10,6 +10,8 @@ from .contrasts import NO_DATA, mean_time, value_at
 from .evidence import Judge, Verdict, raw_total, variances_of, verdict_on, windows_of
 
 _MOST_LOST = (0.9, 0.7)  # the move of a step, and of a bend, has to keep this share of the score
+_FAR_MOVE = 8  # rows
+_SHARP_REACH = np.int64(2)  # rows. A literal would compile its callee again.
 _ROUGH = 30.0  # times the variance of the shortest bends
 _ROUNDING = 1e-12  # relative: only a clear gain moves a cut, so ties stay put
 # A long window is searched coarsely, and then again around the best place.
@@ -155,6 +157,11 @@ def move(judge: Judge, cuts: Cuts, cut: int, longest: int) -> int:
     least = _MOST_LOST[int(verdict.bend)] * verdict.score
     if allowed and verdict_on(judge, start, place, stop, longest).score < least:
         return cut
+    # Least squares over long windows follow the drift, and would draw a cut away from its jump.
+    if allowed and abs(place - cut) > _FAR_MOVE:
+        sharpness = verdict_on(judge, start, cut, stop, _SHARP_REACH).score
+        if sharpness >= max(1.0, verdict_on(judge, start, place, stop, _SHARP_REACH).score):
+            return cut
     _join(cuts, start, place)
     _join(cuts, place, stop)
     return place

@@ -31,7 +31,7 @@ class Doubts(NamedTuple):
     """Channels that can be read in two ways."""
 
     held: list[int]  # whose repeated values were taken for held readings
-    steps: list[int]  # whose repeated values were taken for steps without noise
+    steps: dict[int, int]  # whose repeated values were taken for this many steps without noise
     periods: dict[int, int]  # whose pattern of this period was left in
 
 
@@ -156,8 +156,10 @@ def _readings(column: np.ndarray, *, channel: int, doubts: Doubts) -> np.ndarray
     holds = find_holds(column if present.all() else column[present])
     if holds.repeats is not None:
         present[present.copy()] = ~holds.repeats
-    if holds.doubtful:
-        (doubts.steps if holds.repeats is None else doubts.held).append(channel)
+    if holds.doubtful and holds.repeats is None:
+        doubts.steps[channel] = holds.stretches - 1
+    elif holds.doubtful:
+        doubts.held.append(channel)
     return present
 
 

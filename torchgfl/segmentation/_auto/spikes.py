@@ -20,6 +20,8 @@ _BLOCK = 32  # rows
 _LOUD_BLOCK = 4.5
 _MANY_BLOCKS = 300  # among more, chance gives louder ones
 _LOUD_STRETCHES = {1: _LOUD_BLOCK, 3: 2.7, 9: 1.9, 27: 1.5}
+_QUIET_BLOCKS = 3  # in a row, which set the usual noise if the rest are much louder
+_MUCH_LOUDER = 16.0
 _HUGE = 30.0  # times the usual squared spike
 _CROWD = 9  # rows, of which three with huge spikes are a loud stretch and not outliers
 _WIDEST_RANGE = 1e-8  # of the variances along a channel
@@ -45,7 +47,7 @@ def noise_level(squares: np.ndarray) -> Level:
     if squares.max() >= _HUGE * 2 * typical:
         ordinary = np.where(squares < _HUGE * 2 * _typical_nearby(squares, typical), squares, 0)
     blocks = _block_means(ordinary)
-    usual = _middle(blocks)
+    usual = _quiet_level(blocks)
     local = _crowded(squares, _HUGE * usual)
     if usual == 0:  # most rows tie, and the rest are rare events or busy spells
         usual = max(ordinary[local == 0].sum(), _QUIETEST_IDLE * ordinary.sum()) / len(squares)
@@ -91,6 +93,16 @@ def _middle(values: np.ndarray) -> float:
     return float(np.partition(values, middle)[middle])
 
 
+def _quiet_level(blocks: np.ndarray) -> float:
+    """The middle block's noise, or that of the quiet stretches if most blocks are much louder."""
+    usual = _middle(blocks)
+    if len(blocks) < _QUIET_BLOCKS or blocks.min() * _MUCH_LOUDER >= usual:
+        return usual
+    stretches = np.lib.stride_tricks.sliding_window_view(blocks, _QUIET_BLOCKS)
+    quiet = (stretches.min(1) > 0) & (stretches.max(1) * _MUCH_LOUDER < usual)
+    return _middle(stretches[quiet].ravel()) if quiet.any() else usual
+
+
 def _typical_nearby(squares: np.ndarray, least: float) -> np.ndarray:
     """For each row, the middle spike of the loudest block at or beside it."""
     count = len(squares) // _BLOCK
@@ -125,6 +137,9 @@ def _add_loud_stretches(local: np.ndarray, blocks: np.ndarray, *, usual: float) 
     loud = np.zeros(len(blocks))
     for size, mean in means.items():
         loud = np.maximum(loud, np.where(mean > _LOUD_STRETCHES[size] ** 0.5 * usual, mean, 0))
+    if _QUIET_BLOCKS in means:  # a long window must not make a clearly quiet stretch loud
+        nearby = np.maximum(blocks, means[_QUIET_BLOCKS])
+        loud = np.where((nearby > 0) & (nearby * _LOUD_BLOCK < loud), nearby, loud)
     padded = np.r_[0, loud, 0]
     loud = np.maximum(loud, np.maximum(padded[:-2], padded[2:]))  # a stretch may end within a block
     np.maximum(local, loud[np.minimum(np.arange(len(local)) // _BLOCK, len(loud) - 1)], out=local)
