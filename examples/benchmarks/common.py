@@ -8,8 +8,9 @@ import re
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,21 +19,27 @@ import torchgfl
 
 class Workload(NamedTuple):
     shape: tuple[int, int, int]  # batch, n, p
-    steps: int  # true change-points an item, under unit noise
+    steps: int  # true change-points an item, under unit noise. Below 0, a random walk.
     dtype: torch.dtype
     lam: float
     weights: str
 
     def signal(self) -> Tensor:
+        if self.steps < 0:
+            return torch.from_numpy(np.random.default_rng(0).normal(size=self.shape).cumsum(1)).to(
+                self.dtype
+            )
         return steps(*self.shape, self.steps).to(self.dtype)
 
-    def prox(self, y: Tensor) -> Tensor:
-        return torchgfl.prox(y, self.lam, weights=self.weights)
+    def prox(self, y: Tensor, **options: Any) -> Tensor:
+        return torchgfl.prox(y, self.lam, weights=self.weights, **options)
 
 
 WORKLOADS = {
     "layer": Workload((1024, 512, 32), 8, torch.float32, 6.0, "position"),
     "layer-dense": Workload((1024, 512, 32), 0, torch.float32, 8.0, "uniform"),
+    "narrow": Workload((256, 2000, 3), 20, torch.float32, 1.0, "position"),
+    "walk": Workload((256, 2000, 12), -1, torch.float32, 300.0, "uniform"),
     "long": Workload((1, 2**20, 10), 100, torch.float64, 10.0, "position"),
     "wide": Workload((1, 1000, 2**14), 10, torch.float64, 200.0, "position"),
     "dense": Workload((1, 2**19, 10), 0, torch.float64, 3.0, "uniform"),

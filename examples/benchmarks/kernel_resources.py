@@ -1,4 +1,4 @@
-"""Compile the Triton kernels for sm_80 and sm_90, with no GPU, and list what they use."""
+"""Compile the Triton kernels for sm_80, sm_90 and gfx942, with no GPU, and list what they use."""
 
 import argparse
 import re
@@ -12,18 +12,28 @@ from common import print_header, print_row
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from torchgfl._backends.triton import launch
+from torchgfl._backends.triton import launch, solver
 
-KERNELS = {"solve": launch.solve_kernel, "product": launch.product_kernel}
+BINARIES = {
+    "solve": (launch.solve_kernel, {"MEANING": solver.STRENGTH.value}),
+    "relative": (launch.solve_kernel, {"MEANING": solver.FRACTION.value}),
+    "project": (launch.solve_kernel, {"MEANING": solver.RADIUS.value}),
+    "product": (launch.product_kernel, {"RELATIVE": False}),
+    "relative-product": (launch.product_kernel, {"RELATIVE": True}),
+}
+TARGETS = {
+    "sm_80": GPUTarget("cuda", 80, 32),
+    "sm_90": GPUTarget("cuda", 90, 32),
+    "gfx942": GPUTarget("hip", "gfx942", 64),
+}
 SIGNALS = {"y", "u", "g", "x"}
-POINTERS = {"lengths": "*i64", "failures": "*i32"}
+POINTERS = {"lengths": "*i64", "failures": "*i32", "arrivals": "*i32", "workspace": "*u8"}
 
 
-def build(kernel: Any, dtype: str, p: int, capability: int) -> bytes:
-    """The cubin, with the argument types that a launch gives."""
+def build(binary: str, *, dtype: str, p: int, target: str) -> dict[str, Any]:
+    """The stages of its compilation, with the argument types and options that a launch gives."""
+    kernel, constants = BINARIES[binary]
     tiles = launch.tiling(p)
-    constants = {"LANES": tiles.lanes, "TILE": tiles.rows}
-    options = {"num_warps": tiles.warps, **launch.OPTIONS}
     signature = {
         param.name: "constexpr"
         if param.is_constexpr
@@ -31,37 +41,47 @@ def build(kernel: Any, dtype: str, p: int, capability: int) -> bytes:
         or POINTERS.get(param.name, f"*{dtype}" if param.name in SIGNALS else "*fp64")
         for param in kernel.params
     }
-    source = ASTSource(kernel, signature, constants)
-    return triton.compile(source, GPUTarget("cuda", capability, 32), options).asm["cubin"]
+    source = ASTSource(kernel, signature, constants | tiles.constants())
+    options = launch.compiler_options(tiles, backend=TARGETS[target].backend)
+    return triton.compile(source, TARGETS[target], options).asm
 
 
-def resources(cubin: bytes) -> tuple[int, int]:
-    """Registers and bytes of stack for a thread. Spilled registers would go on the stack."""
+def run_on_cubin(tool: str, cubin: bytes, *options: str) -> str:
+    """The output of one of the NVIDIA tools that come with Triton."""
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder) / "kernel.cubin"
         file.write_bytes(cubin)
-        command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", str(file)]
-        usage = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    registers, stack = re.findall(r"REG:(\d+) STACK:(\d+)", usage)[0]
+        command = [getattr(triton.knobs.nvidia, tool).path, *options, str(file)]
+        return subprocess.run(command, capture_output=True, text=True, check=True).stdout
+
+
+def resources(stages: dict[str, Any]) -> tuple[int, int]:
+    """Registers and bytes of stack for a thread. Spilled registers would go on the stack."""
+    if "cubin" in stages:
+        usage = run_on_cubin("cuobjdump", stages["cubin"], "-res-usage")
+        registers, stack = re.findall(r"REG:(\d+) STACK:(\d+)", usage)[0]
+    else:
+        registers = re.findall(r"\.vgpr_count:\s+(\d+)", stages["amdgcn"])[0]
+        stack = re.findall(r"\.private_segment_fixed_size:\s+(\d+)", stages["amdgcn"])[0]
     return int(registers), int(stack)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--channels", type=int, nargs="+", default=[2**i for i in range(1, 11)])
-    parser.add_argument("--dtypes", nargs="+", choices=["fp32", "fp64"], default=["fp32", "fp64"])
+    parser.add_argument("--channels", type=int, nargs="+", default=[4, 8, 16, 32, 64])
+    parser.add_argument("--dtype", choices=["fp32", "fp64"], default="fp32")
+    parser.add_argument("--binaries", nargs="+", choices=BINARIES, default=list(BINARIES))
+    parser.add_argument("--targets", nargs="+", choices=TARGETS, default=["sm_80"])
     arguments = parser.parse_args()
-    print(f"Triton {triton.__version__}: registers / bytes of stack, the most over the types")
-    columns = [(name, capability) for name in KERNELS for capability in (80, 90)]
-    print_header("p up to", *(f"{name}, sm_{capability}" for name, capability in columns))
-    for p in arguments.channels:
-        cells = []
-        for name, capability in columns:
+    print(f"Triton {triton.__version__}, {arguments.dtype}: registers / bytes of stack")
+    print_header("target", "p up to", *arguments.binaries)
+    for target in arguments.targets:
+        for p in arguments.channels:
             used = [
-                resources(build(KERNELS[name], dtype, p, capability)) for dtype in arguments.dtypes
+                resources(build(binary, dtype=arguments.dtype, p=p, target=target))
+                for binary in arguments.binaries
             ]
-            cells.append(" / ".join(str(max(values)) for values in zip(*used, strict=True)))
-        print_row(p, *cells)
+            print_row(target, p, *(f"{registers} / {stack}" for registers, stack in used))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,9 @@
 """Takes the kernels through Triton's real launch path, up to a driver that only counts.
 
-The interpreter and `triton.compile` both skip argument binding and the check of globals.
+The interpreter and `triton.compile` skip argument binding, and the checks of globals and options.
 """
+
+import sys
 
 import torch
 import triton
@@ -22,7 +24,7 @@ class Driver:
         return 0
 
     def get_current_target(self):
-        return GPUTarget("cuda", 80, 32)
+        return GPUTarget("hip", "gfx942", 64) if sys.argv[1] == "hip" else GPUTarget("cuda", 80, 32)
 
 
 def count(kernel):

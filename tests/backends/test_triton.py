@@ -1,25 +1,22 @@
 """The Triton kernels against the CPU's: on a GPU if there is one, and otherwise interpreted."""
 
-import os
-import re
-import subprocess
 import sys
-import warnings
-from pathlib import Path
 
 import pytest
 import torch
 from problems import FAMILIES, log_uniform, randn, relative_gap, signal
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 import torchgfl
-from torchgfl._backends import choice
+from torchgfl._backends import availability
 from torchgfl._core import registration
 
-pytest.importorskip("triton", minversion=choice.OLDEST_TRITON)
-from torchgfl._backends import triton as kernels
-from torchgfl._backends.triton import failures, launch
+pytest.importorskip("triton", minversion=availability.OLDEST_TRITON)
+import triton.language as tl
+
+from torchgfl._backends.triton import failures, interpreter, language, launch, workspace
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 NAN, INF = float("nan"), float("inf")
@@ -49,8 +46,9 @@ PROBLEMS = {
         for j, name in enumerate(FAMILIES)
         for i in range(2)
     },
-    "several tiles": family_problem("steps", 203, 2, 0.3, "position"),
-    "more edges than a tile": family_problem("noise", 11, 33, 0.2, "uniform"),
+    "several tiles": family_problem("steps", 1203, 2, 0.3, "position"),
+    "more edges than threads": family_problem("noise", 150, 2, 1e-3, "uniform"),
+    "more edges than a tile": family_problem("noise", 19, 33, 0.2, "uniform"),
     "several warps": family_problem("steps", 9, 300, 0.5, "position"),
     "four decades": family_problem("walk", 23, 2, 0.01, log_uniform(22, decades=4)),
     "ties": {
@@ -142,6 +140,67 @@ def test_forward_mode_second_derivatives_and_projection():
     )
 
 
+def with_gradients(call, inputs, device, backend):
+    leaves = [x.to(device).requires_grad_() for x in map(torch.clone, inputs)]
+    u = call(*leaves, backend=backend)
+    grads = torch.autograd.grad(u, leaves, randn(*u.shape, seed=7).to(u))
+    return [x.detach().cpu() for x in (u, *grads)]
+
+
+def odd_weights():
+    weights = log_uniform(4, 12)
+    weights[0, 4], weights[0, 7], weights[3] = 0, INF, 1e-60 * weights[3]
+    return weights
+
+
+@pytest.mark.parametrize(("p", "dtype"), [(1, torch.float64), (3, torch.float32)])
+def test_a_relative_lam(p, dtype):
+    def call(y, lam, weights, backend):
+        layer = torchgfl.GroupFusedLasso(relative=True, backend=backend)
+        return layer(y, torch.tensor([13, 9, 13, 13]), lam=lam, weights=weights)
+
+    y = 1e7 * randn(4, 13, p).to(dtype)
+    y[2] = 5.0
+    inputs = [y, torch.tensor([0.4, 0.3, 0.5, 0.7]).double(), odd_weights()]
+    got = with_gradients(call, inputs, DEVICE, "triton")
+    for ours, expected in zip(got, with_gradients(call, inputs, "cpu", "cpu"), strict=True):
+        unit = expected.reshape(4, -1).abs().amax(1).clamp_min(1e-30)
+        assert_close(
+            *(x.reshape(4, -1) / unit[:, None] for x in (ours, expected)), atol=1e-6, rtol=0
+        )
+
+
+def test_projection():
+    def call(y, radius, weights, backend):
+        return torchgfl.project(y, radius, weights=weights, backend=backend)
+
+    inputs = [randn(4, 13, 2), torch.tensor([4.0, 0.0, 1e3, 1.0]).double(), odd_weights()]
+    got = with_gradients(call, inputs, DEVICE, "triton")
+    assert_close(got, with_gradients(call, inputs, "cpu", "cpu"))
+    assert torch.equal(got[0][2], inputs[0][2])
+    variation = torchgfl.total_variation(got[0], weights=inputs[2])
+    assert_close(variation[:2], inputs[1][:2], atol=1e-12, rtol=1e-10)
+
+
+@pytest.mark.skipif(DEVICE == "cuda", reason="a GPU runs Triton's own scan")
+def test_the_interpreters_scan_is_tritons():
+    import triton
+
+    combine = triton.jit(language.one_after_another)
+
+    @triton.jit
+    def both(gains, values, ours, theirs):
+        cells = tl.reshape(tl.arange(0, 32), (2, 8, 2))
+        pair = (tl.load(gains + cells), tl.load(values + cells))
+        tl.store(ours + cells, interpreter.scan_by_doubling(pair, 1, combine)[1])
+        tl.store(theirs + cells, tl.associative_scan(pair, 1, combine)[1])
+
+    ours, theirs = torch.zeros(2, 32).double().unbind()
+    both[(1,)](randn(32), randn(32, seed=1), ours, theirs)
+    assert_close(ours, theirs)
+    assert ours.ne(0).all()
+
+
 def test_bad_items_are_nan_and_alone():
     problem = {
         "y": randn(7, 5, 2),
@@ -195,7 +254,7 @@ def launches(monkeypatch):
 
             return run_kernel
 
-    torchgfl.prox(randn(3, 2).to(DEVICE), 9.0, backend="triton")  # gets the self-check done
+    monkeypatch.setattr(availability, "_passes_its_check", lambda *_, **__: True)
     for name in ("solve_kernel", "product_kernel"):
         monkeypatch.setattr(launch, name, Counted(getattr(launch, name)))
     return grids
@@ -207,6 +266,7 @@ class Trace(TorchDispatchMode):
     def __init__(self):
         super().__init__()
         self.calls = []
+        self.widest = 0  # values in a float64 result
 
     def __torch_dispatch__(self, operator, types, arguments=(), options=None):
         if operator.namespace == "torchgfl":
@@ -214,6 +274,8 @@ class Trace(TorchDispatchMode):
                 return registration.kernels[operator](*arguments)
         result = operator(*arguments, **options or {})
         self.calls.append((operator, getattr(result, "shape", None)))
+        wide = [x for x in tree_leaves(result) if getattr(x, "dtype", None) == torch.float64]
+        self.widest = max([self.widest, *(x.numel() for x in wide)])
         return result
 
 
@@ -243,6 +305,8 @@ def test_a_step_has_two_launches_no_reads_and_fixed_allocations(launches, monkey
         return method
 
     reads = []
+    torchgfl.prox(randn(3, 2).to(DEVICE), 9.0, backend="triton")  # makes the failure counters
+    launches.clear()
     sparse, dense, larger = trace(2, 9.0), trace(2, 0.05), trace(5, 9.0)
     assert launches == [(2,)] * 4 + [(5,)] * 2 and reads == []
     assert sparse == dense and [call[0] for call in sparse] == [call[0] for call in larger]
@@ -251,67 +315,63 @@ def test_a_step_has_two_launches_no_reads_and_fixed_allocations(launches, monkey
     assert torch.ops.aten.copy_.default in [operator for operator, _ in sparse]  # it saw inside
 
 
-def test_a_large_batch_is_cut_into_chunks(launches, monkeypatch):
-    monkeypatch.setattr(launch, "WORKSPACE_LIMIT", 2 * launch.workspace_bytes(5, 2))
-    problem = {"y": randn(5, 5, 2), "lam": log_uniform(5)}
+def step_of(feature, *, backend):
+    """The operations of a forward and a backward pass, in float32."""
+    y = (randn(2, 1, 32) + signal("steps", 200, 1)).float().to(DEVICE).requires_grad_()
+    layer = torchgfl.GroupFusedLasso(
+        0.9 if feature == "relative" else 1e3,
+        learnable=True,
+        relative=feature == "relative",
+        backend=backend,
+    ).to(DEVICE)
+    weights = torch.ones(2, 199, device=DEVICE, requires_grad=True)
+    calls = {
+        "mask": lambda: layer(y, mask=y[..., 0] > -9),
+        "project": lambda: torchgfl.project(y, 0.01, weights=weights, backend=backend),
+        "find_jumps": lambda: y[:, 1:, 0] * torchgfl.find_jumps(y, 3, backend=backend),
+    }
+    with Trace() as mode:
+        calls.get(feature, lambda: layer(y))().sum().backward()
+    return mode, y
+
+
+@pytest.mark.parametrize("feature", ["relative", "mask", "project", "find_jumps"])
+def test_it_stays_on_the_device_with_no_wide_temporaries(feature, launches, monkeypatch):
+    for name in ("solve", "multiply", "relative_gradients", "peaks", "cuts.find_jumps"):
+        monkeypatch.setattr(f"torchgfl._backends.cpu.{name}", None)
+    mode, y = step_of(feature, backend="triton")
+    assert 0 < mode.widest < y.numel() / 2
+
+
+def test_a_relative_lam_adds_few_operations(launches):
+    plain, relative = (len(step_of(name, backend="triton")[0].calls) for name in ("", "relative"))
+    assert len(launches) == 4 and relative <= plain + 12
+
+
+def test_a_training_batch_is_one_launch():
+    plan = launch.sharing(1024, 512, 32)
+    assert plan.chunk == 1024 and 8 * 1024 * plan.part_words <= launch.WORKSPACE_LIMIT
+    assert workspace.words_for(512, 32, plan.part_capacity) <= plan.part_words
+    assert workspace.words_for(512, 32, 512) <= plan.members * plan.part_words
+
+
+def test_items_that_overflow_their_part_are_redone(launches, monkeypatch):
+    monkeypatch.setattr(launch, "WORKSPACE_LIMIT", 2 * 8 * workspace.words_for(24, 32, 24))
+    monkeypatch.setattr(launch, "_LEAST_CAPACITY", 4)
+    assert launch.sharing(5, 24, 32)[::2] == (2, 7)  # members, and edges in a part
+    problem = {
+        "y": randn(5, 24, 32),
+        "lam": torch.tensor([1e-3, 9, 9, 1e-3, 1e-3]),
+        "weights": "uniform",
+    }
     assert_close(run(problem, DEVICE, "triton")[1:], run(problem, "cpu", "cpu")[1:])
-    assert launches == [(2,), (2,), (1,)] * 2
-    with pytest.raises(ValueError, match="cannot fit an item of n=50"):
-        torchgfl.prox(randn(50, 2).to(DEVICE), 1.0, backend="triton")
+    assert launches == [(4,), (1,)] * 2
 
 
-@pytest.fixture
-def as_on_a_gpu(monkeypatch):
-    """Makes backend="auto" treat the test device as a GPU that it has not seen yet."""
-    monkeypatch.setattr(choice, "_is_gpu", lambda device: True)
-    monkeypatch.setattr(choice, "_given_up", set())
-
-
-def test_the_rule_for_auto(as_on_a_gpu, monkeypatch):
-    monkeypatch.setattr(choice, "_faults", {})
-    monkeypatch.setattr(choice, "find_fault", lambda *_, **__: None)
-
-    def uses_kernels(*shape):
-        return choice.backend_for(torch.empty(1, device=DEVICE).expand(shape), "auto") is kernels
-
-    assert (
-        uses_kernels(1024, 512, 32) and uses_kernels(1, 2048, 1024) and uses_kernels(64, 16384, 4)
-    )
-    assert not any(
-        uses_kernels(*shape) for shape in [(1, 10**6, 10), (8, 100, 1025), (10**4, 10**6, 64)]
-    )
-    monkeypatch.setattr(choice, "_has_triton", lambda: False)
-    assert not uses_kernels(1024, 512, 32)
-    with pytest.raises(ImportError, match="pip install triton"):
-        torchgfl.prox(randn(3, 2), 1.0, backend="triton")
-
-
-@pytest.mark.parametrize("fault", ["raises", "wrong value", "wrong gradient"])
-def test_a_failed_check_falls_back_or_raises(as_on_a_gpu, monkeypatch, fault):
-    name = "multiply" if fault == "wrong gradient" else "solve"
-    original, calls = getattr(kernels, name), []
-
-    def broken(*arguments, **options):
-        calls.append(fault)
-        if fault == "raises":
-            raise RuntimeError("ptxas failed")
-        result = original(*arguments, **options)
-        return result._replace(**{result._fields[0]: result[0] * 1.001})
-
-    monkeypatch.setattr(kernels, name, broken)
-    monkeypatch.setattr(choice, "_faults", {})
-    problem = {"y": randn(6, 2), "lam": torch.tensor(0.3)}
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        for _ in range(2):
-            assert_close(
-                run(problem, DEVICE, "auto")[1:], run(problem, "cpu", "cpu")[1:], atol=0, rtol=0
-            )
-    assert ["Solving on the host" in str(warning.message) for warning in caught] == [True]
-    checked = len(calls)
-    with pytest.raises(RuntimeError, match=r"failed their check .*(ptxas failed|differs)"):
-        run(problem, DEVICE, "triton")
-    assert len(calls) == checked
+def test_what_the_kernels_cannot_take():
+    for shape, message in [((10**7, 8), "cannot fit an item"), ((3, 1025), "at most 1024")]:
+        with pytest.raises(ValueError, match=message):
+            torchgfl.prox(torch.zeros(1, device=DEVICE).expand(shape), 1.0, backend="triton")
 
 
 @pytest.mark.skipif(DEVICE != "cuda", reason="needs a GPU")
@@ -323,30 +383,3 @@ def test_a_cuda_graph_captures_a_step():
     y.copy_(randn(8, 50, 4, seed=1))
     graph.replay()
     assert_close(u.cpu(), torchgfl.prox(y.cpu(), 0.3))
-
-
-def without_the_interpreter(*arguments):
-    environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
-    return subprocess.run(
-        [sys.executable, *arguments], env=environment, capture_output=True, text=True, check=False
-    )
-
-
-def test_a_launch_gets_as_far_as_the_driver():
-    result = without_the_interpreter(Path(__file__).with_name("launch_without_a_gpu.py"))
-    assert result.stdout.strip() == "2 binaries, 6 launches", result.stderr
-
-
-def test_cpu_tensors_need_the_interpreter():
-    code = "import torch, torchgfl; torchgfl.prox(torch.ones(3), 1, backend='triton')"
-    assert "needs CUDA tensors, or TRITON_INTERPRET=1" in without_the_interpreter("-c", code).stderr
-
-
-@pytest.mark.parametrize(
-    ("p", "dtype"), list(zip([2, 4, 8, 16, 32, 64], ["fp64", "fp32"] * 3, strict=True))
-)
-def test_the_kernels_compile_without_spills(p, dtype):
-    script = Path(__file__).parents[2] / "examples" / "benchmarks" / "kernel_resources.py"
-    result = without_the_interpreter(script, "--channels", str(p), "--dtypes", dtype)
-    used = re.findall(r"(\d+) / (\d+)", result.stdout)
-    assert [stack for _, stack in used] == ["0"] * 4, result.stdout + result.stderr

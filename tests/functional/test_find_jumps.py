@@ -147,6 +147,16 @@ def test_a_huge_step_does_not_hide_the_others(backend):
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("unit", [1e-30, 1.0, 1e30])
+def test_float32_keeps_small_steps_in_a_long_signal(backend, unit):
+    y = 0.1 * randn(20_000, 2)
+    for start, height in [(100, 1.0), (5000, 1e5), (9000, -1e5), (19_000, 1.0)]:
+        y[start:] += height
+    found = find_jumps((unit * y).float(), 4, backend=backend)
+    assert found.nonzero()[:, 0].tolist() == [99, 4999, 8999, 18_999]
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
 def test_units_padding_and_bad_items(backend):
     y = signal("steps", 90, 3)
     expected = find_jumps(y, 6, backend=backend)

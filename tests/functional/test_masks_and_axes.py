@@ -8,7 +8,7 @@ from problems import log_uniform, randn
 from torch.testing import assert_close
 
 import torchgfl
-from torchgfl._backends import choice
+from torchgfl._backends import availability
 from torchgfl.penalties import ChannelTV, GroupTV, GroupTVBall, Simplex
 
 N = 11
@@ -18,7 +18,7 @@ MASK = torch.tensor([[0, 0, 1, 1, 0, 0, 1, 1, 1, 0, 1], [1, 0, 1, 1, 1, 1, 1, 1,
 @pytest.fixture(params=["cpu", "triton"])
 def backend(request):
     if request.param == "triton":
-        pytest.importorskip("triton", minversion=choice.OLDEST_TRITON)
+        pytest.importorskip("triton", minversion=availability.OLDEST_TRITON)
         if torch.cuda.is_available():
             pytest.skip("these inputs are on the CPU, so they need the interpreter")
     return request.param

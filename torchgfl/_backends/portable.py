@@ -16,37 +16,57 @@ from .protocol import JumpsRequest
 _MOST_BY_TABLE = 64  # cuts: dynamic programming takes the square of the candidates in memory
 _SHRINKAGE = 1.4  # about what a round of merging divides the spare cuts by
 _EXCHANGES = 3
-_SCORE_ROUNDING = 32  # units in the last place of a total score
-_SUM_ROUNDING = 4  # units in the last place of a prefix sum, for each row
+_ERROR_ROUNDING = 32  # units in the last place of a total squared error
+_MEAN_ROUNDING = 4  # units in the last place of a mean
 
 
 class _Signals(NamedTuple):
+    """What has a value per cell keeps the signal's type. Only what has one per row is `wide`."""
+
+    y: Tensor  # (batch, n, p), and 0 in the padding
     sums: Tensor  # (batch, n + 1, p): prefix sums
+    lost: Tensor  # what their rounding has lost
     places: Tensor  # (1, n + 1): 0..n
     lengths: Tensor  # (batch, 1)
     min_length: int
+    wide: torch.dtype
 
-    def at(self, places: Tensor) -> Tensor:
-        return self.sums.gather(1, places[..., None].expand(-1, -1, self.sums.shape[2]))
+    def at(self, places: Tensor) -> tuple[Tensor, Tensor]:
+        places = places[..., None].expand(-1, -1, self.sums.shape[2])
+        return self.sums.gather(1, places), self.lost.gather(1, places)
+
+    def means(self, places: Tensor, others: Tensor | None = None) -> Tensor:
+        """Of the rows between these positions and the others, which by default are 0..n."""
+        other_sums, other_lost = (self.sums, self.lost) if others is None else self.at(others)
+        rows = places - (self.places if others is None else others)
+        sums, lost = self.at(places)
+        sums = sums.sub_(other_sums).add_(lost.sub_(other_lost))
+        return sums.div_(torch.where(rows == 0, 1, rows)[..., None])
+
+    def neighbours(self, cuts: Tensor) -> tuple[Tensor, Tensor]:
+        """The cut or end before each position, and the one after it."""
+        lo = torch.nn.functional.pad((self.places * cuts).cummax(1).values[:, :-1], (1, 0))
+        later = torch.where(cuts, self.places, self.lengths)[:, 1:]
+        return lo, torch.cat([later.flip(1).cummin(1).values.flip(1), self.lengths], 1)
 
     def gains(self, cuts: Tensor) -> tuple[Tensor, Tensor]:
         """What a cut at each place gains between its neighbours, and whether it has room there."""
-        pad = torch.nn.functional.pad
-        lo = pad((self.places * cuts).cummax(1).values[:, :-1], (1, 0))
-        later = torch.where(cuts, self.places, self.lengths)[:, 1:]
-        hi = torch.cat([later.flip(1).cummin(1).values.flip(1), self.lengths], 1)
-        left = (self.places - lo).to(self.sums.dtype)
-        right = (hi - self.places).to(self.sums.dtype)
-        contrast = (self.sums - self.at(lo)) * right[..., None]
-        contrast = contrast - (self.at(hi) - self.sums) * left[..., None]
-        gains = contrast.square().sum(2) / (left * right * (left + right)).clamp_min(1)
+        lo, hi = self.neighbours(cuts)
+        left = (self.places - lo).to(self.wide)
+        right = (hi - self.places).to(self.wide)
+        before = self.means(lo)
+        jumps = torch.linalg.vector_norm(self.means(hi).sub_(before), dim=2)
+        rounding = _MEAN_ROUNDING * torch.finfo(jumps.dtype).eps
+        jumps = jumps * (jumps > rounding * torch.linalg.vector_norm(before, dim=2))
+        gains = jumps.to(self.wide).square() * (left * right / (left + right).clamp_min(1))
         return gains, (left >= self.min_length) & (right >= self.min_length)
 
-    def score(self, cuts: Tensor) -> Tensor:
-        """(batch, 1): the squared error that the segments' means remove."""
-        lo = torch.nn.functional.pad((self.places * cuts).cummax(1).values[:, :-1], (1, 0))
-        scores = (self.sums - self.at(lo)).square().sum(2) / (self.places - lo).clamp_min(1)
-        return (scores * (cuts | (self.places == self.lengths))).sum(1, keepdim=True)
+    def error(self, cuts: Tensor) -> Tensor:
+        """(batch, 1): the squared error around the segments' means."""
+        lo, hi = self.neighbours(cuts)
+        misfits = torch.linalg.vector_norm(self.means(hi[:, :-1], lo[:, 1:]).sub_(self.y), dim=2)
+        misfits = misfits.to(self.wide) * (self.places[:, :-1] < self.lengths)
+        return misfits.square().sum(1, keepdim=True)
 
 
 def find_jumps(request: JumpsRequest, *, dtype: torch.dtype) -> Tensor:
@@ -62,7 +82,7 @@ def find_jumps(request: JumpsRequest, *, dtype: torch.dtype) -> Tensor:
         cuts = _merge(signals, cuts, k + spare_candidates(k), rounds=_rounds(n))
         chosen = _choose(signals, cuts, k, most=most, size=min(size, n))
         merged = _spaced_out(signals, _merge(signals, cuts, k, rounds=_rounds(size)), k)
-        # Beside a huge step, total scores are blind to cuts that merging still tells apart.
+        # Beside a huge step, the table's scores are blind to cuts that merging still tells apart.
         cuts = _better(signals, chosen, than=merged)
     else:
         cuts = _merge(signals, cuts, k, rounds=_rounds(n))
@@ -87,18 +107,32 @@ def _prepare(request: JumpsRequest, dtype: torch.dtype) -> tuple[_Signals, Tenso
         lengths = (
             request.lengths[:, None] * ((request.lengths >= 0) & (request.lengths <= n))[:, None]
         )
-    y = torch.where((places[:, :-1] < lengths)[..., None], y, y[:, :1]).to(dtype)
+    y = torch.where((places[:, :-1] < lengths)[..., None], y, y[:, :1])
     finite = y.isfinite().all(2).all(1, keepdim=True)
     y = torch.where(finite[..., None], y, 0.0)
-    unit = (
-        y.abs().amax((1, 2), keepdim=True).clamp_min(torch.finfo(dtype).tiny).log2().floor().exp2()
-    )
-    y = y / unit
-    y = y - y.gather(1, (lengths // 2)[..., None].expand(-1, -1, y.shape[2]))
+    precision = torch.finfo(y.dtype)
+    low = y.amin(1, keepdim=True)
+    high = y.amax(1, keepdim=True)
+    largest = torch.maximum(high, -low).amax(2, keepdim=True).clamp_min(precision.tiny)
+    unit = (largest / 2).log2().floor().exp2().clamp_min(precision.tiny)
+    # Taking away the value nearest 0 removes an offset, and makes no value larger.
+    y = (y / unit).sub_(low.clamp_min(0).minimum(high) / unit)
+    y = y.masked_fill_((places[:, :-1] >= lengths)[..., None], 0.0)
     sums = torch.nn.functional.pad(y.cumsum(1), (0, 0, 1, 0))
-    rounding = (_SUM_ROUNDING * torch.finfo(dtype).eps) ** 2 * n * y.square().sum((1, 2))[:, None]
-    floor = torch.maximum(request.min_gain / unit[..., 0] / unit[..., 0], rounding)
-    return _Signals(sums, places, lengths * finite, request.min_length), floor
+    lost = torch.nn.functional.pad((y - sums.diff(dim=1)).cumsum(1), (0, 0, 1, 0))
+    size = torch.linalg.vector_norm(y, dim=(1, 2)).to(dtype)[:, None]
+    rounding = (_MEAN_ROUNDING * precision.eps**2 * n * size).square()
+    unit = unit[..., 0].to(dtype)
+    signals = _Signals(
+        y=y,
+        sums=sums,
+        lost=lost,
+        places=places,
+        lengths=lengths * finite,
+        min_length=request.min_length,
+        wide=dtype,
+    )
+    return signals, torch.maximum(request.min_gain / unit / unit, rounding)
 
 
 def _counts(request: JumpsRequest, signals: _Signals) -> tuple[Tensor, int]:
@@ -149,15 +183,15 @@ def _as_mask(signals: _Signals, places: Tensor, used: Tensor) -> Tensor:
 
 
 def _better(signals: _Signals, cuts: Tensor, *, than: Tensor) -> Tensor:
-    margin = 1 + _SCORE_ROUNDING * torch.finfo(signals.sums.dtype).eps
-    return torch.where(signals.score(cuts) > margin * signals.score(than), cuts, than)
+    margin = 1 + _ERROR_ROUNDING * torch.finfo(signals.y.dtype).eps
+    return torch.where(margin * signals.error(cuts) < signals.error(than), cuts, than)
 
 
 def _thinned(signals: _Signals, cuts: Tensor) -> Tensor:
     """Keep the cuts that are the most useful within `min_length`, and that far from the ends."""
     reach = min(signals.min_length, cuts.shape[1]) - 1
     cuts = cuts & (signals.places > reach) & (signals.places < signals.lengths - reach)
-    ranks = torch.where(cuts, _ranks(_losses(signals, cuts)), -1).to(signals.sums.dtype)
+    ranks = torch.where(cuts, _ranks(_losses(signals, cuts)), -1).to(signals.wide)
     return cuts & (ranks == torch.max_pool1d(ranks, 2 * reach + 1, stride=1, padding=reach))
 
 
@@ -176,7 +210,8 @@ def _choose(signals: _Signals, cuts: Tensor, k: Tensor, *, most: int, size: int)
     grid = steps.minimum(k + 1) * signals.lengths // (k + 1)  # so that some choice has room
     listed = torch.where(cuts, signals.places, signals.lengths).topk(size, 1, largest=False).values
     places = torch.cat([0 * k, listed, grid, signals.lengths], 1).sort(1).values
-    sums = signals.at(places)
+    sums, lost = signals.at(places)
+    sums = sums.to(signals.wide).add_(lost)
     rows = places[:, :, None] - places[:, None, :]  # [end, start]
     scores = torch.cdist(sums, sums, compute_mode="donot_use_mm_for_euclid_dist").square()
     scores = torch.where(rows >= signals.min_length, scores / rows.clamp_min(1), -torch.inf)

@@ -30,8 +30,8 @@ class SolveRequest(NamedTuple):
     constrained: bool  # `lam` holds radii, and each item's own lam is found from its radius
     keep_state: bool
     cells: Tensor | None = None  # (batch, n, p): the cell weights
-    acceptable: float = 0.0  # on the host, an item that misses tol but not this gets no warning
-    relative: bool = False  # `lam` is a fraction of lambda_max. Only the host, and with no masses.
+    acceptable: float = 0.0  # an item that misses tol but not this gets no warning
+    relative: bool = False  # `lam` is a fraction of lambda_max. Not with masses or a radius.
 
 
 class SolveResult(NamedTuple):
@@ -61,6 +61,39 @@ class ProductResult(NamedTuple):
     s: Tensor  # (batch, n - 1): -e . D x, or (batch, 0) unless it was wanted
 
 
+class GradientsRequest(NamedTuple):
+    """The backward pass of a solve whose lam was relative."""
+
+    y: Tensor
+    lam: Tensor  # the fraction
+    weights: Tensor | None
+    lengths: Tensor | None
+    by_position: bool
+    state: Tensor
+    report: Tensor
+    g: Tensor
+    backend: str = "auto"
+
+    def product(self) -> ProductRequest:
+        """The one that these gradients start from."""
+        return ProductRequest(
+            y=self.y,
+            masses=None,
+            lengths=self.lengths,
+            state=self.state,
+            g=self.g,
+            t=None,
+            with_edges=True,
+            backend=self.backend,
+        )
+
+
+class GradientsResult(NamedTuple):
+    y: Tensor  # (batch, n, p)
+    lam: Tensor  # (batch,)
+    weights: Tensor  # (batch, n - 1)
+
+
 class JumpsRequest(NamedTuple):
     """The answer is (batch, n - 1) bool: see `find_jumps`."""
 
@@ -79,3 +112,5 @@ class Backend(Protocol):
     def solve(self, request: SolveRequest) -> SolveResult: ...
 
     def multiply(self, request: ProductRequest) -> ProductResult: ...
+
+    def relative_gradients(self, request: GradientsRequest) -> GradientsResult: ...

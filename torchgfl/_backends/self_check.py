@@ -1,5 +1,7 @@
 """Tries a back end on a small batch, beside the CPU's, before it is trusted with a user's data."""
 
+from typing import Any, Literal
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -7,31 +9,40 @@ from torch import Tensor
 from .._utils.errors import ConvergenceWarning
 from . import cpu
 from .constants import DEFAULT_MAX_ITER, DEFAULT_TOL
-from .protocol import Backend, ProductRequest, SolveRequest
+from .protocol import Backend, GradientsRequest, ProductRequest, SolveRequest
 
-_RELATIVE_TOL = 1e-5
-_ABSOLUTE_TOL = 1e-6
+Feature = Literal["plain", "relative", "radius"]  # each has binaries of its own
+
+_SHORT = 11  # rows
+_LONG = 1100
+_FRACTION = 0.3
+_TOL = 1e-5  # of an output's largest entry
 
 
-def find_fault(backend: Backend, like: Tensor, tile: int) -> str | None:
-    """What goes wrong on signals of this type, device and p that span more than one tile."""
-    n = max(tile + 3, 11)
-    expected = _outputs(cpu, n, like, torch.device("cpu"))
+def find_fault(backend: Any, *, like: Tensor, feature: Feature) -> str | None:
+    """What goes wrong on signals of this type, device and p."""
+    expected = _outputs(cpu, like, torch.device("cpu"), feature)
     try:
-        got = _outputs(backend, n, like, like.device)
+        got = _outputs(backend, like, like.device, feature)
     except (ConvergenceWarning, torch.OutOfMemoryError):  # neither is the kernels' fault
         raise
     except Exception as error:  # a compiler or a driver can fail in any way
         return f"running them raised {error!r}"
     for name, ours in got.items():
-        if not torch.allclose(ours, expected[name], rtol=_RELATIVE_TOL, atol=_ABSOLUTE_TOL):
-            largest = (ours - expected[name]).abs().max()
+        largest = (ours - expected[name]).abs().max()
+        if not largest <= _TOL * expected[name].abs().max():
             return f"their {name} differs from the CPU's by {largest:.2g}"
     return None
 
 
-def _outputs(backend: Backend, n: int, like: Tensor, device: torch.device) -> dict[str, Tensor]:
-    """Solve and differentiate two items with every option."""
+def _outputs(
+    backend: Backend, like: Tensor, device: torch.device, feature: Feature
+) -> dict[str, Tensor]:
+    """Solve and differentiate two items with every option.
+
+    A real device also gets signals with more rows and jumps than a step of its kernels takes.
+    """
+    n = _LONG if like.is_cuda else _SHORT
     p = like.shape[2]
     rng = np.random.default_rng(0)
     levels = rng.normal(size=(2, 3, p))[:, np.arange(n) * 3 // n]
@@ -47,7 +58,7 @@ def _outputs(backend: Backend, n: int, like: Tensor, device: torch.device) -> di
         lam=torch.tensor([0.6 * p**0.5, 0.1], dtype=torch.float64, device=device),
         weights=table(n - 1),
         masses=table(n),
-        lengths=torch.tensor([n, 4], device=device),
+        lengths=torch.tensor([n, n * 2 // 5], device=device),
         warm=None,
         by_position=False,
         tol=DEFAULT_TOL,
@@ -57,6 +68,18 @@ def _outputs(backend: Backend, n: int, like: Tensor, device: torch.device) -> di
         constrained=False,
         keep_state=True,
     )
+    if feature == "radius":
+        outputs = {"u": backend.solve(request._replace(constrained=True)).u}
+    elif feature == "relative":
+        outputs = _relative_outputs(backend, request, g=signal(noise=1.0))
+    else:
+        outputs = _plain_outputs(backend, request, g=signal(noise=1.0), t=table(n - 1))
+    return {name: value.cpu() for name, value in outputs.items()}
+
+
+def _plain_outputs(
+    backend: Backend, request: SolveRequest, *, g: Tensor, t: Tensor
+) -> dict[str, Tensor]:
     cold = backend.solve(request)
     warm = backend.solve(
         request._replace(weights=None, masses=None, warm=cold.state, by_position=True)
@@ -67,11 +90,28 @@ def _outputs(backend: Backend, n: int, like: Tensor, device: torch.device) -> di
             masses=request.masses,
             lengths=request.lengths,
             state=cold.state,
-            g=signal(noise=1.0),
-            t=table(n - 1),
+            g=g,
+            t=t,
             with_edges=True,
             backend="auto",
         )
     )
-    outputs = {"u": cold.u, "z": cold.state[:, 1:], "warm-started u": warm.u, **product._asdict()}
-    return {name: value.cpu() for name, value in outputs.items()}
+    return {"u": cold.u, "z": cold.state[:, 1:], "warm-started u": warm.u, **product._asdict()}
+
+
+def _relative_outputs(backend: Backend, request: SolveRequest, *, g: Tensor) -> dict[str, Tensor]:
+    fractions = torch.full_like(request.lam, _FRACTION)
+    solved = backend.solve(request._replace(lam=fractions, masses=None, relative=True))
+    gradients = backend.relative_gradients(
+        GradientsRequest(
+            y=request.y,
+            lam=fractions,
+            weights=request.weights,
+            lengths=request.lengths,
+            by_position=request.by_position,
+            state=solved.state,
+            report=solved.report,
+            g=g,
+        )
+    )
+    return {"u": solved.u} | {f"gradient of {name}": x for name, x in gradients._asdict().items()}

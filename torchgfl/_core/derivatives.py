@@ -8,9 +8,9 @@ from typing import Any
 
 from .._backends.protocol import SolveRequest, SolveResult
 from . import operators, relative
-from .registration import by_name, library
+from .registration import below_autograd, by_name, library
 from .rules import DIFFERENTIABLE, Solve, Strength
-from .shortcuts import FirstOrder, below_autograd, has_tangents, needs_gradients
+from .shortcuts import FirstOrder, has_tangents, needs_gradients
 
 
 def _through_functions(request: SolveRequest) -> SolveResult:

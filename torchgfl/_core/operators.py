@@ -280,6 +280,7 @@ solve = register(
     returns="(Tensor, Tensor, Tensor)",
     run=_solve,
     shapes=_solve_shapes,
+    may_take_the_host=choice.may_take_the_host,
 )
 jacobian_product = register(
     "jacobian_product",
@@ -287,9 +288,22 @@ jacobian_product = register(
     returns="(Tensor, Tensor)",
     run=_multiply,
     shapes=_product_shapes,
+    may_take_the_host=choice.may_take_the_host,
 )
-peaks = register("peaks", request=PeakRequest, returns="Tensor", run=_peaks, shapes=_peak_shapes)
+peaks = register(
+    "peaks",
+    request=PeakRequest,
+    returns="Tensor",
+    run=_peaks,
+    shapes=_peak_shapes,
+    may_take_the_host=lambda request: not request.y.is_cpu,
+)
 check = register("check", request=CheckRequest, returns="Tensor", run=_check, shapes=_check_shapes)
 find_jumps = register(
-    "find_jumps", request=JumpsRequest, returns="Tensor", run=_find_jumps, shapes=_jump_shapes
+    "find_jumps",
+    request=JumpsRequest,
+    returns="Tensor",
+    run=_find_jumps,
+    shapes=_jump_shapes,
+    may_take_the_host=lambda request: request.backend == "cpu" and not request.y.is_cpu,
 )

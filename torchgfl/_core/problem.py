@@ -130,9 +130,9 @@ class Problem(NamedTuple):
 
 
 def _fuses_relative(request: SolveRequest) -> bool:
-    """One channel has a faster solver of its own, and other devices keep their data."""
+    """On the host, one channel has a faster solver of its own."""
     on_host = request.y.is_cpu and request.backend != "triton"
-    return on_host and request.y.shape[2] > 1 and operators.takes_relative(request)
+    return not (on_host and request.y.shape[2] == 1) and operators.takes_relative(request)
 
 
 def make_problem(

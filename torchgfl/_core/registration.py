@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch._subclasses.functional_tensor import FunctionalTensorMode
+from torch.autograd import forward_ad
 
 Request = TypeVar("Request", bound=tuple[Any, ...])
 
@@ -36,15 +38,59 @@ def register(
     returns: str,
     run: Callable[[Request], Any],
     shapes: Callable[[Request], Any],
+    may_take_the_host: Callable[[Request], bool] | None = None,
 ) -> Any:
-    """Define `torch.ops.torchgfl.<name>`, to be called as `operator(*request)`."""
-    library.define(f"{name}({_schema(request)}) -> {returns}", tags=(torch.Tag.pt2_compliant_tag,))
-    operator = getattr(torch.ops.torchgfl, name).default
-    kernels[operator] = by_name(run, request)
-    library.impl(operator, kernels[operator], "CompositeExplicitAutograd")
-    torch.library.register_fake(operator, by_name(shapes, request), lib=library)
-    torch.library.register_vmap(operator, fold_into_batch(operator), lib=library)
+    """Define `torch.ops.torchgfl.<name>`, to be called as `operator(*request)`.
+
+    The requests for which `may_take_the_host` holds are kept out of CUDA graphs.
+    """
+
+    def define(name: str, *tags: torch.Tag) -> Any:
+        schema = f"{name}({_schema(request)}) -> {returns}"
+        library.define(schema, tags=(torch.Tag.pt2_compliant_tag, *tags))
+        operator = getattr(torch.ops.torchgfl, name).default
+        kernels[operator] = by_name(run, request)
+        library.impl(operator, kernels[operator], "CompositeExplicitAutograd")
+        torch.library.register_fake(operator, by_name(shapes, request), lib=library)
+        torch.library.register_vmap(operator, fold_into_batch(operator), lib=library)
+        return operator
+
+    operator = define(name)
+    if may_take_the_host is not None and hasattr(torch.Tag, "cudagraph_unsafe"):
+        twin = define(f"{name}_uncaptured", torch.Tag.cudagraph_unsafe)
+        _swap_when_traced(operator, twin, by_name(may_take_the_host, request))
     return operator
+
+
+def _swap_when_traced(operator: Any, twin: Any, is_wanted: Callable[..., bool]) -> None:
+    """Inductor reads tags, which cannot depend on the arguments. So it is shown a tagged twin.
+
+    That happens below autograd, which serves the backward pass too.
+    """
+
+    def swap(mode: Any, _: Any, types: Any, arguments: Any, keywords: Any) -> Any:
+        chosen = twin if is_wanted(*arguments, **keywords) else operator
+        return mode.__torch_dispatch__(chosen, types, arguments, keywords)
+
+    def differentiate(keys: Any, *arguments: Any) -> Any:
+        """A stored graph that names the twin gets the operator's derivatives."""
+        recorded = any(isinstance(x, Tensor) and x.requires_grad for x in arguments)
+        if (recorded and torch.is_grad_enabled()) or in_forward_mode():
+            return operator(*arguments)
+        return below_autograd(twin, keys, arguments)
+
+    torch.library.register_torch_dispatch(operator, FunctionalTensorMode, swap, lib=library)
+    library.impl(twin, differentiate, "Autograd", with_keyset=True)
+    library.impl(twin, operator, "FuncTorchDynamicLayerFrontMode")
+
+
+def in_forward_mode() -> bool:
+    return forward_ad._current_level >= 0 and torch._C._is_fwd_grad_enabled()
+
+
+def below_autograd(operator: Any, keys: Any, arguments: tuple[Any, ...]) -> Any:
+    with torch._C._AutoDispatchBelowAutograd():
+        return operator.redispatch(keys & torch._C._after_autograd_keyset, *arguments)
 
 
 def _schema(request: Any) -> str:

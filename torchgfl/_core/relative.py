@@ -1,12 +1,10 @@
 """A solve whose lam is a fraction of `lambda_max`: its fused gradients, and its plain formula."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
-from .._backends import cpu
-from .._backends.protocol import SolveRequest, SolveResult
+from .._backends import choice
+from .._backends.protocol import GradientsRequest, SolveRequest, SolveResult
 from .._backends.status import PEAK_SLOPE
 from . import operators
 from .largest import largest_strength
@@ -15,19 +13,6 @@ from .saving import Named
 from .shortcuts import Shortcut
 
 _LARGEST_STRENGTH = 1e300  # an infinite lambda_max would turn a fraction of 0 into NaN
-
-
-class GradientsRequest(NamedTuple):
-    """The answer is the gradients of y, lam and the weights."""
-
-    y: Tensor
-    lam: Tensor
-    weights: Tensor | None
-    lengths: Tensor | None
-    by_position: bool
-    state: Tensor
-    report: Tensor
-    g: Tensor
 
 
 def absolute(request: SolveRequest) -> SolveRequest:
@@ -53,7 +38,7 @@ def _gradients(request: GradientsRequest) -> tuple[Tensor, Tensor, Tensor]:
     operators.require_shape(request.report, count, PEAK_SLOPE + p)
     operators.require_shape(request.g, count, n, p)
     wide = request._replace(y=operators.widened(request.y), g=operators.widened(request.g))
-    x, of_lam, of_weights = cpu.relative_gradients(**wide._asdict())
+    x, of_lam, of_weights = choice.relative_gradients(wide)
     return operators.like(request.y, x), of_lam, of_weights
 
 
@@ -69,6 +54,7 @@ relative_gradients = register(
     returns="(Tensor, Tensor, Tensor)",
     run=_gradients,
     shapes=_shapes,
+    may_take_the_host=choice.may_take_the_host,
 )
 
 
@@ -83,6 +69,7 @@ def _fused_gradients(request: SolveRequest, outputs: tuple[Tensor, ...], g: Tens
         state=solved.state,
         report=solved.report,
         g=g,
+        backend=request.backend,
     )
     return dict(zip(SHORTCUT.differentiable, relative_gradients(*arguments), strict=True))
 

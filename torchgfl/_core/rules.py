@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._backends.constants import LEAST_LIMIT
 from .._backends.protocol import ProductRequest, ProductResult, SolveRequest, SolveResult
 from .._backends.status import LAM, SCALE
 from . import operators
 from .edges import differences, edge_weights, finite_part, spread, without_padding
-from .registration import fold_into_batch
+from .implicit import per_item
+from .registration import fold_into_batch, in_forward_mode
 from .saving import Named, forward_rule, in_order, restore, save, wanted
 
 DIFFERENTIABLE = ("y", "lam", "weights", "masses", "cells")
@@ -71,7 +73,7 @@ class _Point(NamedTuple):
         """x times the sample weights."""
         if self.request.masses is None:
             return x
-        return without_padding(self.request.masses, self.request.lengths)[..., None] * x
+        return without_padding(self.request.masses, self.request.lengths)[..., None].to(x.dtype) * x
 
     def by_cells(self, x: Tensor) -> Tensor:
         """x times the cell weights."""
@@ -335,7 +337,7 @@ class Strength(torch.autograd.Function):
         if g is None:
             return in_order(ctx, {})
         gradients = _gradients_of_lam(restore(ctx), wanted(ctx))
-        scaled = {name: x * g.view(-1, *(1,) * (x.ndim - 1)) for name, x in gradients.items()}
+        scaled = {name: x * per_item(g, like=x) for name, x in gradients.items()}
         return in_order(ctx, scaled)
 
     @staticmethod
@@ -351,7 +353,7 @@ def _gradients_of_lam(saved: dict[str, Any], names: Collection[str]) -> Named:
     """The gradients of each item's lam in its inputs, among which "lam" is the radius."""
     point = _Point.saved_in(saved)
     has_cells = point.request.cells is not None
-    if "weights" in names or has_cells:
+    if has_cells or ("weights" in names and not _state_gives_the_sizes(point)):
         point = point.in_float64()
     y = point.request.y
     w = point.finite_weights().expand(y.shape[0], -1)
@@ -362,9 +364,24 @@ def _gradients_of_lam(saved: dict[str, Any], names: Collection[str]) -> Named:
         variation = (_Jumps.at(point).norm[..., 0] * w).sum(1)
         binding = binding & (variation > saved["radius"] * _ON_THE_BOUNDARY)
     rate = binding / torch.where(binding, slope, 1.0)
-    gradients = point.pull_back(x * rate[:, None, None], s * rate[:, None], names)
+    gradients = point.pull_back(x * per_item(rate, like=x), s * rate[:, None], names)
     if "lam" in names:
         gradients["lam"] = rate
     if "weights" in names:
-        gradients["weights"] = gradients["weights"] - _Jumps.at(point).norm[..., 0] * rate[:, None]
+        gradients["weights"] = gradients["weights"] - _jump_sizes(point) * rate[:, None]
     return gradients
+
+
+def _state_gives_the_sizes(point: _Point) -> bool:
+    """It does not hold the solver's unit of mass, and has no derivatives."""
+    return point.request.masses is None and not (torch.is_grad_enabled() or in_forward_mode())
+
+
+def _jump_sizes(point: _Point) -> Tensor:
+    """(batch, n - 1). Without u, each is z l."""
+    if point.u is not None:
+        return _Jumps.at(point).norm[..., 0]
+    least = LEAST_LIMIT / point.state[:, SCALE, None]
+    return point.state[:, 1:].clamp_min(0) * (point.finite_lam() * point.finite_weights()).maximum(
+        least
+    )

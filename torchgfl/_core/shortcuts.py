@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from .registration import by_name, library
+from .registration import below_autograd, by_name, in_forward_mode, library
 from .saving import Named, in_order, restore, save, wanted
 
 
@@ -24,10 +24,6 @@ class Shortcut(NamedTuple):
     gradients: Callable[[Any, tuple[Tensor, ...], Tensor], Named]  # of request, outputs, cotangent
     linear: bool = False  # `gradients` reads no differentiable input, and is differentiable itself
     keeps_output: bool = False  # `gradients` reads the first output, not only the others
-
-
-def in_forward_mode() -> bool:
-    return forward_ad._current_level >= 0 and torch._C._is_fwd_grad_enabled()
 
 
 def has_tangents(request: Any, names: tuple[str, ...]) -> bool:
@@ -45,11 +41,6 @@ def needs_gradients(request: Any, names: tuple[str, ...]) -> bool:
         if x is not None and x.requires_grad:
             return True
     return False
-
-
-def below_autograd(operator: Any, keys: Any, arguments: tuple[Any, ...]) -> Any:
-    with torch._C._AutoDispatchBelowAutograd():
-        return operator.redispatch(keys & torch._C._after_autograd_keyset, *arguments)
 
 
 class FirstOrder(torch.autograd.Function):

@@ -7,7 +7,14 @@ import torch
 from torch import Tensor
 
 from ..._utils.threads import share_range
-from ..protocol import ProductRequest, ProductResult, SolveRequest, SolveResult
+from ..protocol import (
+    GradientsRequest,
+    GradientsResult,
+    ProductRequest,
+    ProductResult,
+    SolveRequest,
+    SolveResult,
+)
 from ..status import BAD_LAM, LAM, PEAK_SLOPE, REPORT_COLUMNS, ROUNDS, STATUS
 from . import bcd, scalar
 from .failures import report_failures, warn_of_a_stalled_product
@@ -148,49 +155,29 @@ def multiply(request: ProductRequest) -> ProductResult:
     return ProductResult(x=x, s=s)
 
 
-def relative_gradients(
-    *,
-    y: Tensor,
-    lam: Tensor,
-    weights: Tensor | None,
-    lengths: Tensor | None,
-    by_position: bool,
-    state: Tensor,
-    report: Tensor,
-    g: Tensor,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The gradients of y, lam and the weights, for a solve whose lam was relative."""
-    device = y.device
-    lengths = on_host(lengths)
-    request = ProductRequest(
-        y=on_host(y),
-        masses=None,
-        lengths=lengths,
-        state=on_host(state),
-        g=on_host(g),
-        t=None,
-        with_edges=True,
-        backend="cpu",
-    )
-    x, s = multiply(request)
-    of_lam, of_lam_array = zeros(len(y))
+def relative_gradients(request: GradientsRequest) -> GradientsResult:
+    if not request.y.is_cpu:
+        result = relative_gradients(GradientsRequest._make(map(on_host, request)))
+        return GradientsResult._make(x.to(request.y.device) for x in result)
+    x, s = multiply(request.product())
+    of_lam, of_lam_array = zeros(len(x))
     batch = Batch(
         y=matrices(x),
-        lam=table(on_host(lam)),
-        weights=table(on_host(weights)),
-        by_position=by_position,
+        lam=table(request.lam),
+        weights=table(request.weights),
+        by_position=request.by_position,
         masses=table(None),
-        lengths=integers(lengths),
+        lengths=integers(request.lengths),
     )
-    arguments = (batch, on_host(report).contiguous().numpy(), batch.y, s.numpy(), of_lam_array)
+    arguments = (batch, request.report.contiguous().numpy(), batch.y, s.numpy(), of_lam_array)
     share_range(
         follow_peaks,
         arguments,
-        count=len(y),
+        count=len(x),
         values=x.numel() // _PASSES_A_SOLVE,
         threads=torch.get_num_threads(),
     )
-    return x.to(device), of_lam.to(device), s.to(device)
+    return GradientsResult(y=x, lam=of_lam, weights=s)
 
 
 def peaks(y: Tensor, *, lengths: Tensor | None, by_position: bool) -> Tensor:

@@ -7,7 +7,19 @@ ends as a bracketed search on exact ones.
 import math
 
 from ..._utils.jit import inline, spliced, step
-from ..constants import NEWTON_CG_STEPS, TARGET_SHARE
+from ..constants import (
+    EXACT_SLOPE,
+    FAR_INSIDE,
+    IMPLAUSIBLE,
+    LONGEST_STEP,
+    NEWTON_CG_STEPS,
+    NOTHING,
+    ROUGH_SHARE,
+    ROUGH_SLOPE,
+    ROUGH_STEPS,
+    SHORT_STEP,
+    TARGET_SHARE,
+)
 from ..status import CONVERGED, KKT_ERROR, ROUNDS, STATUS, UNFINISHED
 from .chain import Chain
 from .item import Item, weight_at, with_lam
@@ -17,16 +29,6 @@ from .rounds import NO_ROOM, Goal, iterate
 from .variants import gain_at, merge, row_distance, shift_at, update_dual, update_shifts
 from .working_set import set_edge
 from .workspace import Workspace
-
-_ROUGH_STEPS = 12
-_LONGEST_STEP = 8.0  # as a factor on lam
-_SHORT_STEP = 1e-4  # relative to lam: after one as short, solves are exact
-_ROUGH_SHARE = 0.2  # of the last step's square: the error at which a rough solve stops
-_ROUGH_SLOPE = 1e-2  # the tolerance of the slope's linear solve
-_EXACT_SLOPE = 1e-6
-_FAR_INSIDE = 0.8  # of the radius: below it, steps are linear in log(lam)
-_NOTHING = 2.0**-80  # of the first guess: a lam that counts as 0
-_IMPLAUSIBLE = 2.0**-30  # of the first guess: a warm start's lam is ignored below it
 
 
 @step
@@ -75,7 +77,7 @@ def meet_radius(
     """Solve at the lam that meets the radius. Returns k, and the item with that lam."""
     chain = work.chain
     tol = goal.tol
-    lowest = item.lam * _NOTHING
+    lowest = item.lam * NOTHING
     if k and chain.z[0] > 0.0:  # a warm start's z tells its lam
         update_dual(chain, k)
         item = _set_strength(item, chain, k, _implied_strength(item, chain, k))
@@ -83,20 +85,20 @@ def meet_radius(
     high = math.inf
     move = 1.0
     for done in range(1, goal.max_iter + 1):
-        rough = done <= _ROUGH_STEPS and abs(move) > _SHORT_STEP and done < goal.max_iter
+        rough = done <= ROUGH_STEPS and abs(move) > SHORT_STEP and done < goal.max_iter
         k = iterate(item, work, k, _goal_after(move, rough, goal), report)
         if k == NO_ROOM:
             break
         exact = report[STATUS] == CONVERGED
         report[ROUNDS] = done
         variation, slope = _variation_and_slope(
-            item, chain, k, _ROUGH_SLOPE if rough else _EXACT_SLOPE
+            item, chain, k, ROUGH_SLOPE if rough else EXACT_SLOPE
         )
         if exact and variation > radius:
             low = item.lam
         elif exact:
             high = item.lam
-        move = (radius - variation) / slope if slope < 0.0 else -_LONGEST_STEP
+        move = (radius - variation) / slope if slope < 0.0 else -LONGEST_STEP
         if exact and (abs(move) <= tol or high <= low * (1.0 + tol) or high < lowest):
             if abs(move) <= tol:  # the last step is short enough to need no solve after it
                 item = _predict(item, chain, k, item.lam * (1.0 + move))
@@ -107,7 +109,7 @@ def meet_radius(
             return k, item
         if done == goal.max_iter or not (exact or rough):
             break
-        lam = _next_strength(item.lam, move, variation > _FAR_INSIDE * radius, low, high)
+        lam = _next_strength(item.lam, move, variation > FAR_INSIDE * radius, low, high)
         item = _predict(item, chain, k, lam)
     report[KKT_ERROR] = max(report[KKT_ERROR], abs(move))
     report[STATUS] = UNFINISHED
@@ -120,7 +122,7 @@ def _goal_after(move: float, rough: bool, final: Goal) -> Goal:
     square = min(move * move, 1.0)
     return Goal(
         tol=final.tol,
-        enough=_ROUGH_SHARE * square if rough else final.tol,
+        enough=ROUGH_SHARE * square if rough else final.tol,
         first_target=TARGET_SHARE * max(square, final.tol),
         max_iter=final.max_iter,
     )
@@ -131,7 +133,7 @@ def _next_strength(lam: float, move: float, linear: bool, low: float, high: floa
     """Newton's step, kept short and inside the bracket."""
     # A step linear in lam would overshoot far on the way down, where the variation bends up.
     factor = 1.0 + move if linear else math.exp(move)
-    following = lam * max(1.0 / _LONGEST_STEP, min(factor, _LONGEST_STEP))
+    following = lam * max(1.0 / LONGEST_STEP, min(factor, LONGEST_STEP))
     if low < following < high:
         return following
     return math.sqrt(lam) * math.sqrt(high if following >= high else low)
@@ -147,7 +149,7 @@ def _implied_strength(item: Item, chain: Chain, k: int) -> float:
             work += chain.z[j] * chain.square[j]
         variation += chain.z[j] * math.sqrt(chain.square[j]) * w
     lam = work / variation
-    if item.lam * _IMPLAUSIBLE < lam < math.inf:
+    if item.lam * IMPLAUSIBLE < lam < math.inf:
         return lam
     return item.lam
 

@@ -6,7 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._utils.jit import inline, spliced, step
-from ..constants import FIRST_FLOOD, FLOOD_EVERY, INNER_STEPS, OVERSOLVE, TARGET_SHARE, TIE_SHARE
+from ..constants import (
+    FAST,
+    FIRST_FLOOD,
+    FLOOD_EVERY,
+    INNER_STEPS,
+    LOOSEST_NEWTON,
+    NEXT_SHARE,
+    OVERSOLVE,
+    TARGET_SHARE,
+    TIE_SHARE,
+)
 from ..status import CONVERGED, KKT_ERROR, ROUNDS, STATUS, UNFINISHED
 from .chain import Chain, support_error
 from .item import Item, row_of
@@ -20,11 +30,6 @@ NO_ROOM = -1
 _ROUGH = 1e-7  # a caller with a looser tol has no use for polishing
 _POLISHES = 2
 _MARGIN = 1000.0  # an edge this many times the error is no tie
-# The next reduced solve goes to _NEXT_SHARE * violation**_NEXT_POWER.
-_NEXT_SHARE = 0.5
-_NEXT_POWER = 1.25
-_LOOSEST_NEWTON = 0.3  # the tolerance of a Newton step's linear solve
-_FAST = 0.3  # while Newton's steps cut the error to this share, they need no sweeps between them
 
 
 class Goal(NamedTuple):
@@ -85,7 +90,7 @@ def iterate(item: Item, work: Workspace, k: int, goal: Goal, report: Pointer) ->
         k += count
         target = TARGET_SHARE * tol
         if count:
-            target = max(_NEXT_SHARE * min(violation, 1.0) ** _NEXT_POWER, target)
+            target = max(NEXT_SHARE * min(violation, 1.0) ** 1.25, target)
     report[STATUS] = CONVERGED if report[KKT_ERROR] <= tol else UNFINISHED
     if not settled:  # edges that Newton's step closed must not leave jumps of rounding size
         k = merge(chain, k)
@@ -115,7 +120,7 @@ def _solve_reduced(chain: Chain, k: int, target: float, tol: float) -> tuple[int
         clear = _edges_exceed(chain, k, 2.0 * tol + _MARGIN * min(error, tol))
         if error <= target and (clear or target > tol):
             return k, error, clear
-        needs_sweep = not (plain and clear and error < _FAST * before)
+        needs_sweep = not (plain and clear and error < FAST * before)
     return k, error, False
 
 
@@ -135,7 +140,7 @@ def _newton_tolerance(error: float, target: float) -> float:
     tolerance = math.sqrt(error)
     if error > target:
         tolerance = max(tolerance, OVERSOLVE * (target / error))
-    return min(tolerance, _LOOSEST_NEWTON)
+    return min(tolerance, LOOSEST_NEWTON)
 
 
 @inline

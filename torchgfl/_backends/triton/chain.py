@@ -1,279 +1,253 @@
-"""The reduced problem, as in `cpu/chain.py`. Recurrences go edge by edge, the rest in tiles."""
+"""The reduced problem, as in `cpu/chain.py`. Its recurrences are scans, but for half of a sweep."""
 
-from typing import NamedTuple
-
-import triton
 import triton.language as tl
 
-from .item import Block, Item, real, whole
-from .shared import CHANGE_ROUNDING, EPS, SUPPORT_ROUNDING
+from .item import Item, load_rows, no_row, store_rows
+from .language import (
+    Block,
+    by_row,
+    inlined,
+    last_of,
+    real,
+    recur,
+    recur_rows,
+    row_sums,
+    scan,
+    whole,
+)
+from .shared import EPS, LEAST_LIMIT, SUPPORT_ROUNDING
+from .workspace import (
+    GAIN,
+    INVERSE_PIVOT,
+    LIMIT,
+    PRODUCT,
+    SIZE,
+    SLACK,
+    SQUARE,
+    START,
+    VARIANCE,
+    R,
+    Space,
+    Z,
+    get,
+    get_index,
+    put,
+    put_index,
+)
+
+# Where a recurrence starts. Edge j then has segment j + side behind it.
+LEFT = tl.constexpr(0)
+RIGHT = tl.constexpr(1)
 
 
-class Chain(NamedTuple):
-    """Pointers into one item's workspace.
-
-    Row j of a matrix is at `+ j * p`, with a lane per channel. Entry j of the rest is at
-    `+ j * RECORD`.
-    """
-
-    p: Block
-    live: Block  # which lanes are channels
-    tile: Block
-    a: Block  # (k + 1, p)
-    V: Block  # (k, p)
-    W: Block  # (k + 1, p)
-    r: Block  # float64, (k + 1,), down to `new_z`
-    size: Block
-    z: Block
-    limit: Block
-    square: Block
-    overlap: Block
-    inverse_pivot: Block
-    e: Block
-    moved: Block
-    s: Block
-    residual: Block
-    direction: Block
-    product: Block
-    slope: Block
-    precision: Block
-    new_z: Block  # with `new_edges`, the next working set
-    start: Block  # int64, (k + 2,), as are the rest
-    new_edges: Block
-    following: Block  # the next edge that is not held, or k
-    preceding: Block  # the one before, or -1
+@inlined
+def in_turn(i: Block, k: Block, side: tl.constexpr) -> Block:
+    """The i-th edge from one side, and the edge before it."""
+    if side == LEFT:
+        j = i
+        before = j - 1
+    else:
+        j = k - 1 - i
+        before = j + 1
+    return j, before
 
 
-_MATRIX_NAMES = ("a", "V", "W")
-# An edge's numbers lie side by side, so they share one pointer. One each would spill registers.
-_RECORD_NAMES = [
-    name for name in Chain._fields if name not in ("p", "live", "tile", *_MATRIX_NAMES)
-]
-MATRICES = tl.constexpr(len(_MATRIX_NAMES))
-RECORD = tl.constexpr(len(_RECORD_NAMES))
-_A = tl.constexpr(_MATRIX_NAMES.index("a"))
-_V = tl.constexpr(_MATRIX_NAMES.index("V"))
-_W = tl.constexpr(_MATRIX_NAMES.index("W"))
-_R = tl.constexpr(_RECORD_NAMES.index("r"))
-_SIZE = tl.constexpr(_RECORD_NAMES.index("size"))
-_Z = tl.constexpr(_RECORD_NAMES.index("z"))
-_LIMIT = tl.constexpr(_RECORD_NAMES.index("limit"))
-_SQUARE = tl.constexpr(_RECORD_NAMES.index("square"))
-_OVERLAP = tl.constexpr(_RECORD_NAMES.index("overlap"))
-_INVERSE_PIVOT = tl.constexpr(_RECORD_NAMES.index("inverse_pivot"))
-_E = tl.constexpr(_RECORD_NAMES.index("e"))
-_MOVED = tl.constexpr(_RECORD_NAMES.index("moved"))
-_S = tl.constexpr(_RECORD_NAMES.index("s"))
-_RESIDUAL = tl.constexpr(_RECORD_NAMES.index("residual"))
-_DIRECTION = tl.constexpr(_RECORD_NAMES.index("direction"))
-_PRODUCT = tl.constexpr(_RECORD_NAMES.index("product"))
-_SLOPE = tl.constexpr(_RECORD_NAMES.index("slope"))
-_PRECISION = tl.constexpr(_RECORD_NAMES.index("precision"))
-_NEW_Z = tl.constexpr(_RECORD_NAMES.index("new_z"))
-_START = tl.constexpr(_RECORD_NAMES.index("start"))
-_NEW_EDGES = tl.constexpr(_RECORD_NAMES.index("new_edges"))
-_FOLLOWING = tl.constexpr(_RECORD_NAMES.index("following"))
-_PRECEDING = tl.constexpr(_RECORD_NAMES.index("preceding"))
-
-
-@triton.jit
-def carve(item: Item, workspace: Block, slot: Block, n: Block) -> Chain:
-    """One item's part of the workspace: n + 2 records, and as many rows of each matrix."""
-    rows = n + 2
-    floats = workspace + slot * rows * (item.p * MATRICES + RECORD)
-    integers = floats.to(tl.pointer_type(tl.int64))
-    matrices = floats + rows * RECORD + item.lanes
-    return Chain(
-        p=item.p,
-        live=item.lanes < item.p,
-        tile=item.tile,
-        a=matrices + rows * item.p * _A,
-        V=matrices + rows * item.p * _V,
-        W=matrices + rows * item.p * _W,
-        r=floats + _R,
-        size=floats + _SIZE,
-        z=floats + _Z,
-        limit=floats + _LIMIT,
-        square=floats + _SQUARE,
-        overlap=floats + _OVERLAP,
-        inverse_pivot=floats + _INVERSE_PIVOT,
-        e=floats + _E,
-        moved=floats + _MOVED,
-        s=floats + _S,
-        residual=floats + _RESIDUAL,
-        direction=floats + _DIRECTION,
-        product=floats + _PRODUCT,
-        slope=floats + _SLOPE,
-        precision=floats + _PRECISION,
-        new_z=floats + _NEW_Z,
-        start=integers + _START,
-        new_edges=integers + _NEW_EDGES,
-        following=integers + _FOLLOWING,
-        preceding=integers + _PRECEDING,
+@inlined
+def filter_twice(
+    gain: Block, floor: Block, bend: Block, next_gain: Block, next_floor: Block, next_bend: Block
+) -> Block:
+    """Compose two maps of the form s -> floor + gain s / (1 + bend s). Nothing is subtracted."""
+    damping = 1.0 / (floor * next_bend + 1.0)
+    return (
+        (gain * damping) * (next_gain * damping),
+        next_floor + next_gain * floor * damping,
+        bend + gain * next_bend * damping,
     )
 
 
-@triton.jit
-def sweep(c: Chain, k: Block, tie: Block) -> None:
-    """Minimise exactly in each z_j in turn. The right filter of edge j goes in W and s."""
-    B = tl.load(c.a + k * c.p, c.live, 0.0)
-    sB = tl.load(c.r + k * RECORD)
-    for back in range(k):
-        j = k - 1 - back
-        tl.store(c.W + j * c.p, B, c.live)
-        tl.store(c.s + j * RECORD, sB)
-        a = tl.load(c.a + j * c.p, c.live, 0.0)
-        r = tl.load(c.r + j * RECORD)
-        carried = sB + tl.load(c.z + j * RECORD)
-        gain = r / (carried + r)
-        B = a + (B - a) * gain
-        sB = carried * gain
+@inlined
+def factor(c: Space, k: Block, side: tl.constexpr) -> None:
+    """Factor T + diag z from one side."""
+    carried = real(0.0)
+    for first in range(0, k, c.wide.shape[0]):
+        i = first + c.wide
+        j, before = in_turn(i, k, side)
+        r = get(c, R, j + side, i < k, 1.0)
+        z = get(c, Z, before, (i > 0) & (i < k)) + tl.where(c.wide == 0, carried, 0.0)
+        bend = 1.0 / (z + r)
+        gain = r * bend
+        _, s, _ = scan((gain * gain, tl.where(i == 0, r, z * gain), bend), 0, filter_twice)
+        carried = last_of(s)
+        next_r = get(c, R, j + (1 - side), i < k, 1.0)
+        inverse_pivot = 1.0 / (s + get(c, Z, j, i < k) + next_r)
+        put(c, VARIANCE, j, s, i < k)
+        put(c, INVERSE_PIVOT, j, inverse_pivot, i < k)
+        put(c, GAIN, j, next_r * inverse_pivot, i < k)
     tl.debug_barrier()
-    A = tl.load(c.a, c.live, 0.0)
-    sA = tl.load(c.r)
-    for j in range(k):
-        difference = tl.load(c.W + j * c.p, c.live, 0.0) - A
+
+
+@inlined
+def _eliminate(
+    item: Item, c: Space, k: Block, x: tl.constexpr, of_means: Block, side: tl.constexpr
+) -> None:
+    """The first half of a solve, into W, for diag(x) V + of_means D a. Either part may be None."""
+    carried = no_row(item)
+    for first in range(0, k, c.tile.shape[0]):
+        i = first + c.tile
+        j, before = in_turn(i, k, side)
+        rows = no_row(item) + by_row(tl.full(c.tile.shape, 0.0, tl.float64))
+        if x is not None:
+            rows = load_rows(item, c.V, j, i < k) * by_row(get(c, x, j, i < k))
+        if of_means is not None:
+            rows += (load_rows(item, c.a, j + 1, i < k) - load_rows(item, c.a, j, i < k)) * of_means
+        rows, carried = recur_rows(get(c, GAIN, before, (i > 0) & (i < k)), rows, carried)
+        store_rows(item, c.W, j, i < k, rows)
+    tl.debug_barrier()
+
+
+@inlined
+def _back_substituted(item: Item, c: Space, j: Block, carried: Block) -> Block:
+    """The second half, for a tile of falling edges."""
+    rows = load_rows(item, c.W, j, j >= 0) * by_row(get(c, INVERSE_PIVOT, j, j >= 0))
+    return recur_rows(get(c, GAIN, j, j >= 0), rows, carried)
+
+
+@inlined
+def update_dual(item: Item, c: Space, k: Block, compare: tl.constexpr) -> None:
+    """Factor T + diag z and set V = M G. To `compare` is to put V_j . old V_j in PRODUCT."""
+    factor(c, k, LEFT)
+    _eliminate(item, c, k, None, real(1.0), LEFT)
+    carried = no_row(item)
+    for first in range(0, k, c.tile.shape[0]):
+        j = k - 1 - first - c.tile
+        V, carried = _back_substituted(item, c, j, carried)
+        if compare:
+            put(c, PRODUCT, j, row_sums(V * load_rows(item, c.V, j, j >= 0)), j >= 0)
+            tl.debug_barrier()
+        store_rows(item, c.V, j, j >= 0, V)
+        put(c, SQUARE, j, row_sums(V * V), j >= 0)
+    tl.debug_barrier()
+
+
+@inlined
+def solve_rows(
+    item: Item, c: Space, k: Block, x: tl.constexpr, of_means: Block, keep: tl.constexpr = False
+) -> None:
+    """Set PRODUCT to V_j . X_j, where X = M (diag(x) V + of_means D a). To `keep` puts X in W."""
+    _eliminate(item, c, k, x, of_means, LEFT)
+    carried = no_row(item)
+    for first in range(0, k, c.tile.shape[0]):
+        j = k - 1 - first - c.tile
+        X, carried = _back_substituted(item, c, j, carried)
+        if keep:
+            tl.debug_barrier()
+            store_rows(item, c.W, j, j >= 0, X)
+        else:
+            put(c, PRODUCT, j, row_sums(X * load_rows(item, c.V, j, j >= 0)), j >= 0)
+    tl.debug_barrier()
+
+
+@inlined
+def sweep(item: Item, c: Space, k: Block, tie: Block) -> Block:
+    """Minimise exactly in each z_j in turn. Returns how many are 0.
+
+    The right filter less a_j goes in W. Each z waits for the one before, so the rest is serial.
+    """
+    factor(c, k, RIGHT)
+    _eliminate(item, c, k, None, real(1.0), RIGHT)
+    live = item.lanes < item.p
+    a = tl.load(c.a + item.lanes, live, 0.0)
+    size = get(c, SIZE, whole(0))
+    lag = no_row(item)  # a_j less the left filter
+    sA = get(c, R, whole(0))
+    closed = whole(0)
+    j = whole(0)
+    while j < k:
+        next_a = tl.load(c.a + (j + 1) * item.p + item.lanes, live, 0.0)
+        next_size = get(c, SIZE, j + 1)
+        r = get(c, R, j + 1)
+        variance = sA + get(c, VARIANCE, j)
+        limit = get(c, LIMIT, j)
+        difference = tl.load(c.W + j * item.p + item.lanes, live, 0.0) + lag
         distance = tl.sqrt(tl.sum(difference * difference))
-        variance = sA + tl.load(c.s + j * RECORD)
-        best = distance / tl.load(c.limit + j * RECORD) - variance
-        rounding = (tl.load(c.size + j * RECORD) + tl.load(c.size + (j + 1) * RECORD)) * EPS
-        z = tl.where((best > tie * variance) & (distance > rounding), best, 0.0)
-        tl.store(c.z + j * RECORD, z)
-        a = tl.load(c.a + (j + 1) * c.p, c.live, 0.0)
-        r = tl.load(c.r + (j + 1) * RECORD)
+        best = distance / limit - variance
+        z = tl.where((best > tie * variance) & (distance > (size + next_size) * EPS), best, 0.0)
+        put(c, Z, j, z)
+        closed += tl.where(z > 0, 0, 1)
         gain = r / (sA + z + r)
-        A = a + (A - a) * gain
+        lag = (next_a - a + lag) * gain
         sA = (sA + z) * gain
+        a = next_a
+        size = next_size
+        j += 1
     tl.debug_barrier()
+    return closed
 
 
-@triton.jit
-def merge(c: Chain, k: Block, n: Block) -> Block:
+@inlined
+def merge(item: Item, c: Space, k: Block) -> Block:
     """Drop the edges with z = 0, joining their segments. Returns the number of edges left."""
     kept = whole(0)
-    a = tl.load(c.a, c.live, 0.0)
-    r = tl.load(c.r)
-    size = tl.load(c.size)
-    for j in range(k):
-        z = tl.load(c.z + j * RECORD)
-        limit = tl.load(c.limit + j * RECORD)
-        position = tl.load(c.start + (j + 1) * RECORD)
-        next_a = tl.load(c.a + (j + 1) * c.p, c.live, 0.0)
-        next_r = tl.load(c.r + (j + 1) * RECORD)
-        next_size = tl.load(c.size + (j + 1) * RECORD)
-        tl.debug_barrier()
-        if z > 0:
-            tl.store(c.z + kept * RECORD, z)
-            tl.store(c.limit + kept * RECORD, limit)
-            tl.store(c.start + (kept + 1) * RECORD, position)
-            _store_segment(c, kept, a, r, size)
-            kept = kept + 1
-            a = next_a
-            r = next_r
-            size = next_size
-        else:
-            share = r / (r + next_r)
-            a = a + (next_a - a) * share
-            r = share * next_r
-            size = tl.maximum(size, next_size)
-    tl.debug_barrier()
-    _store_segment(c, kept, a, r, size)
-    tl.store(c.start + (kept + 1) * RECORD, n)
-    tl.debug_barrier()
-    return kept
-
-
-@triton.jit
-def _store_segment(c: Chain, j: Block, a: Block, r: Block, size: Block) -> None:
-    tl.store(c.a + j * c.p, a, c.live)
-    tl.store(c.r + j * RECORD, r)
-    tl.store(c.size + j * RECORD, size)
-
-
-@triton.jit
-def _back_substituted(c: Chain, j: Block, following: Block) -> Block:
-    """Row j of a solve with T + diag z, from row j of W and the solve's next row."""
-    eliminated = tl.load(c.W + j * c.p, c.live, 0.0)
-    return eliminated * tl.load(c.inverse_pivot + j * RECORD) + following * tl.load(
-        c.e + j * RECORD
-    )
-
-
-@triton.jit
-def update_dual(c: Chain, k: Block, compare: tl.constexpr) -> Block:
-    """Factor T + diag z and set V = M G. To `compare` is to return 2 (f(z) - f(z - moved))."""
-    a = tl.load(c.a, c.live, 0.0)
-    s = tl.load(c.r)
-    e = real(0.0)
-    w = tl.zeros_like(a)
-    for j in range(k):
-        next_a = tl.load(c.a + (j + 1) * c.p, c.live, 0.0)
-        r = tl.load(c.r + (j + 1) * RECORD)
-        z = tl.load(c.z + j * RECORD)
-        w = next_a - a + w * e
-        a = next_a
-        inverse_pivot = 1.0 / (s + z + r)
-        e = r * inverse_pivot
-        s = (s + z) * e
-        tl.store(c.W + j * c.p, w, c.live)
-        tl.store(c.inverse_pivot + j * RECORD, inverse_pivot)
-        tl.store(c.e + j * RECORD, e)
-    tl.debug_barrier()
-    change = real(0.0)
-    after = tl.zeros_like(a)
-    for back in range(k):
-        j = k - 1 - back
-        v = _back_substituted(c, j, after)
-        if compare:
-            with_old = tl.sum(v * tl.load(c.V + j * c.p, c.live, 0.0))
-            limit = tl.load(c.limit + j * RECORD)
-            moved = tl.load(c.moved + j * RECORD)
-            change += (
-                moved * (limit * limit - with_old) - tl.abs(moved) * limit * limit * CHANGE_ROUNDING
-            )
-            tl.debug_barrier()
-        tl.store(c.V + j * c.p, v, c.live)
-        tl.store(c.square + j * RECORD, tl.sum(v * v))
-        tl.store(c.overlap + j * RECORD, tl.sum(v * after))
-        after = v
-    tl.debug_barrier()
-    return change
-
-
-@triton.jit
-def support_error(c: Chain, k: Block) -> Block:
-    """The largest | |V_j| / l_j - 1 | beyond rounding."""
-    error = real(0.0)
-    for first in range(0, k, c.tile.shape[0]):
+    carried = no_row(item)
+    carried_mass = real(0.0)
+    carried_size = real(0.0)
+    was_joined = real(0.0)  # of the tile's first segment, whose edge may have been overwritten
+    for first in range(0, k + 1, c.tile.shape[0]):
         j = first + c.tile
-        limit = tl.load(c.limit + j * RECORD, j < k, 1.0)
-        neighbours = tl.load(c.limit + tl.maximum(j - 1, 0) * RECORD, j < k, 0.0)
-        neighbours += tl.load(c.limit + tl.minimum(j + 1, k - 1) * RECORD, j < k, 0.0)
-        excess = tl.abs(tl.sqrt(tl.load(c.square + j * RECORD, j < k, 1.0)) - limit)
+        inside = j <= k
+        z = get(c, Z, j, j < k, 1.0)
+        ends = inside & (z > 0)
+        joined = (get(c, Z, j - 1, inside & (c.tile > 0), 1.0) == 0).to(tl.float64)
+        joined = tl.where(c.tile == 0, was_joined, joined)
+        was_joined = last_of((z == 0).to(tl.float64))
+        r = get(c, R, j, inside, 1.0)
+        a = load_rows(item, c.a, j, inside)
+        sums, carried = recur_rows(joined, a * by_row(1.0 / r), carried)
+        mass, carried_mass = recur(joined, 1.0 / r, carried_mass)
+        size, carried_size = recur(joined, get(c, SIZE, j, inside) / r, carried_size)
+        r = tl.where(joined > 0, 1.0 / mass, r)
+        a = tl.where(by_row(joined > 0), sums * by_row(r), a)
+        limit = get(c, LIMIT, j, j < k)
+        end = get_index(c, START, j + 1, inside)
+        new = kept + tl.cumsum(ends.to(tl.int32), 0) - 1
+        kept += tl.sum(ends.to(tl.int32))
+        slack = get(c, SLACK, j, ends & (joined == 0))
+        shifted = ends & (new != j) & (j < k)
+        seen = load_rows(item, c.seen, j, shifted)
+        tl.debug_barrier()
+        store_rows(item, c.a, new, ends, a)
+        put(c, R, new, r, ends)
+        put(c, SIZE, new, size * r, ends)
+        put(c, SLACK, new, slack, ends)
+        store_rows(item, c.seen, new, shifted, seen)
+        put(c, Z, new, z, ends)
+        put(c, LIMIT, new, limit, ends)
+        put_index(c, START, new + 1, end, ends)
+    tl.debug_barrier()
+    return kept - 1
+
+
+@inlined
+def support_error(c: Space, k: Block) -> Block:
+    """The largest | |V_j| / l_j - 1 | beyond rounding, and how many z are 0."""
+    error = real(0.0)
+    closed = whole(0)
+    for first in range(0, k, c.wide.shape[0]):
+        j = first + c.wide
+        limit = get(c, LIMIT, j, j < k, 1.0)
+        neighbours = get(c, LIMIT, tl.maximum(j - 1, 0), j < k)
+        neighbours += get(c, LIMIT, tl.minimum(j + 1, k - 1), j < k)
+        excess = tl.abs(tl.sqrt(get(c, SQUARE, j, j < k, 1.0)) - limit)
         error = tl.maximum(error, tl.max((excess - neighbours * SUPPORT_ROUNDING) / limit))
-    return error
+        closed += tl.sum((get(c, Z, j, j < k, 1.0) == 0).to(tl.int32))
+    tl.debug_barrier()
+    return error, closed
 
 
-@triton.jit
-def solve_rows(c: Chain, k: Block, x: Block, of_means: Block, keep: tl.constexpr) -> None:
-    """Set product_j = V_j . X_j, where X = M (diag(x) V + of_means D a). To `keep` puts X in W."""
-    w = tl.zeros(c.live.shape, tl.float64)
-    e = real(0.0)
-    for j in range(k):
-        w = tl.load(c.V + j * c.p, c.live, 0.0) * tl.load(x + j * RECORD) + w * e
-        if keep:
-            w += (
-                tl.load(c.a + (j + 1) * c.p, c.live, 0.0) - tl.load(c.a + j * c.p, c.live, 0.0)
-            ) * of_means
-        tl.store(c.W + j * c.p, w, c.live)
-        e = tl.load(c.e + j * RECORD)
-    tl.debug_barrier()
-    w = tl.zeros_like(w)
-    for back in range(k):
-        j = k - 1 - back
-        w = _back_substituted(c, j, w)
-        tl.store(c.product + j * RECORD, tl.sum(w * tl.load(c.V + j * c.p, c.live, 0.0)))
-        if keep:
-            tl.debug_barrier()
-            tl.store(c.W + j * c.p, w, c.live)
-    tl.debug_barrier()
+@inlined
+def shifts_of(item: Item, c: Space, k: Block, j: Block, inside: Block) -> Block:
+    """u - a on some segments, and V at their left ends. A free break has no V."""
+    has_left = get(c, LIMIT, j - 1, inside & (j > 0)) > LEAST_LIMIT
+    has_right = get(c, LIMIT, j, inside & (j < k)) > LEAST_LIMIT
+    left = load_rows(item, c.V, j - 1, has_left)
+    return (load_rows(item, c.V, j, has_right) - left) * by_row(get(c, R, j, inside)), left

@@ -7,77 +7,127 @@ import contextlib
 import struct
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 import triton
 from torch import Tensor
 
-from ..protocol import ProductRequest, ProductResult, SolveRequest, SolveResult
-from ..status import REPORT_COLUMNS
-from .chain import MATRICES, RECORD
+from ..protocol import (
+    GradientsRequest,
+    GradientsResult,
+    ProductRequest,
+    ProductResult,
+    SolveRequest,
+    SolveResult,
+)
+from ..status import PEAK_SLOPE, REPORT_COLUMNS
 from .failures import watch
+from .interpreter import INTERPRETED, interpreting
 from .item import POSITION, TABLE, UNIFORM
 from .jacobian import product_kernel
-from .solver import solve_kernel
+from .solver import FRACTION, RADIUS, STRENGTH, solve_kernel
+from .workspace import MOST_MEMBERS, words_for
 
-WORKSPACE_LIMIT = 256 << 20  # bytes
+WORKSPACE_LIMIT = 256 << 20  # bytes, unless one item needs more
+LARGEST_WORKSPACE = 2 << 30
 MOST_CHANNELS = 1024
-OPTIONS = {
-    "num_stages": 1,  # no load is moved ahead by pipelining
-    "maxnreg": 255,  # use every register before spilling
-    # Fused into a sum's shuffles, a product rounds differently in each thread. Threads could then
-    # disagree on a loop's condition, and part ways at a barrier.
-    "enable_fp_fusion": False,
-}
-INTERPRETED = not isinstance(solve_kernel, triton.JITFunction)
 
-_VALUES_A_WARP = 128
-_MOST_ROWS = 32
+_WARP = 32  # threads. AMD's may have 64, which only leaves a step over the table half full.
+_LEAST_WARPS = 4
+_MOST_WARPS = 8
+_MOST_GROUPS = 4  # the channels of a row that one thread holds
+_LEAST_LANES = 4
+_LEAST_ROWS = 2
+_LEAST_CAPACITY = 16  # edges, in a part of a shared region
 
 
 class Tiling(NamedTuple):
+    groups: int
     lanes: int
     rows: int
     warps: int
 
+    def constants(self) -> dict[str, int]:
+        return {
+            "GROUPS": self.groups,
+            "LANES": self.lanes,
+            "TILE": self.rows,
+            "WIDE": self.warps * _WARP,
+        }
+
 
 def tiling(p: int) -> Tiling:
-    """One warp if it can hold a row, so that sums over channels are shuffles, and small tiles."""
-    lanes = max(triton.next_power_of_2(p), 2)
-    warps = max(lanes // _VALUES_A_WARP, 1)
-    rows = min(max(_VALUES_A_WARP * warps // lanes, 2), _MOST_ROWS)
-    return Tiling(lanes=lanes, rows=rows, warps=warps)
+    """Several warps share a tile's rows, with a few values for each thread."""
+    width = max(triton.next_power_of_2(p), _LEAST_LANES)
+    lanes = max(width // _MOST_GROUPS, _LEAST_LANES)
+    warps = min(max(_LEAST_ROWS * lanes // _WARP, _LEAST_WARPS), _MOST_WARPS)
+    rows = max(warps * _WARP // lanes, _LEAST_ROWS)
+    return Tiling(groups=width // lanes, lanes=lanes, rows=rows, warps=warps)
 
 
-def workspace_bytes(n: int, p: int) -> int:
-    """For one item."""
-    return 8 * (n + 2) * (MATRICES.value * p + RECORD.value)
+def compiler_options(tiles: Tiling, *, backend: str) -> dict[str, Any]:
+    """For Triton's back end of this name, which refuses any option that it does not know."""
+    options: dict[str, Any] = {
+        "num_warps": tiles.warps,
+        "num_stages": 1,  # no load is moved ahead by pipelining
+        # Fused into a sum's shuffles, a product rounds differently in each thread. Threads could
+        # then disagree on a loop's condition, and part ways at a barrier.
+        "enable_fp_fusion": False,
+    }
+    if backend == "cuda":
+        options["maxnreg"] = 255  # use every register before spilling
+    return options
 
 
-def obstacle(y: Tensor) -> str | None:
+class Sharing(NamedTuple):
+    """How a batch shares its workspace: see workspace.py."""
+
+    members: int
+    part_words: int
+    part_capacity: int
+    chunk: int  # items in a launch
+
+
+def sharing(count: int, n: int, p: int) -> Sharing:
+    """The smallest groups that fit the batch in one launch, or else the largest."""
+    whole = words_for(n, p, capacity=n)
+    regions = max(WORKSPACE_LIMIT // (8 * whole), 1)
+    fixed = words_for(n, p, capacity=0)
+    plan = Sharing(members=1, part_words=whole, part_capacity=n, chunk=min(regions, count))
+    while plan.chunk < count and plan.members < MOST_MEMBERS.value:
+        members = 2 * plan.members
+        words = -(-whole // members)
+        capacity = (words - fixed) // (words_for(n, p, capacity=1) - fixed)
+        if capacity < _LEAST_CAPACITY:
+            break
+        plan = Sharing(members, words, capacity, chunk=min(regions * members, count))
+    return plan
+
+
+def obstacle(device: torch.device, *, n: int, p: int) -> str | None:
     """Why the kernels cannot take a signal, if they cannot."""
-    _, n, p = y.shape
-    if not (y.is_cuda or (y.is_cpu and INTERPRETED)):
-        return f"needs CUDA tensors, or TRITON_INTERPRET=1 set before the start, got {y.device}"
+    if not (device.type == "cuda" or (device.type == "cpu" and INTERPRETED)):
+        return f"needs CUDA tensors, or TRITON_INTERPRET=1 set before the start, got {device}"
     if p > MOST_CHANNELS:
         return f"takes at most {MOST_CHANNELS} channels, got {p}"
-    if workspace_bytes(n, p) > WORKSPACE_LIMIT:
+    if 8 * words_for(n, p, capacity=n) > LARGEST_WORKSPACE:
         return f"cannot fit an item of n={n} and p={p} in its workspace"
     return None
 
 
 def solve(request: SolveRequest) -> SolveResult:
-    """The request must have a lam, not a radius."""
     y = request.y
-    count, n, _ = y.shape
+    count, n, p = y.shape
     u = y.new_empty(y.shape)
     state = y.new_zeros((count, n), dtype=torch.float64)
-    report = state.new_empty((count, REPORT_COLUMNS))
-    (tol_bits,) = struct.unpack("q", struct.pack("d", request.tol))
+    report = state.new_empty((count, PEAK_SLOPE + p if request.relative else REPORT_COLUMNS))
+    meaning = STRENGTH
+    if request.relative:
+        meaning = FRACTION
+    elif request.constrained:
+        meaning = RADIUS
     _launch(
         solve_kernel,
-        y.shape,
-        y.device,
+        y,
         **_with_strides(
             y=_packed(y),
             lam=_table(request.lam, spare=state),
@@ -85,14 +135,16 @@ def solve(request: SolveRequest) -> SolveResult:
             masses=_table(request.masses, spare=state),
             lengths=_lengths(request.lengths, y),
             warm=_table(request.warm, spare=state),
+            report=report,
         ),
         **_presence(masses=request.masses, lengths=request.lengths, warm=request.warm),
-        kind=_kind_of_weights(request),
-        tol_bits=tol_bits,
+        kind=_kind_of_weights(request.weights, by_position=request.by_position),
+        tol_bits=_bits(request.tol),
+        acceptable_bits=_bits(request.acceptable),
         max_iter=request.max_iter,
         u=u,
         state=state,
-        report=report,
+        MEANING=meaning.value,
     )
     if not request.keep_state:
         state = state.new_empty((count, 0))
@@ -100,15 +152,31 @@ def solve(request: SolveRequest) -> SolveResult:
 
 
 def multiply(request: ProductRequest) -> ProductResult:
+    return _multiply(request, None, of_lam=None)
+
+
+def relative_gradients(request: GradientsRequest) -> GradientsResult:
+    of_lam = request.y.new_zeros(len(request.y), dtype=torch.float64)
+    x, s = _multiply(request.product(), request, of_lam=of_lam)
+    return GradientsResult(y=x, lam=of_lam, weights=s)
+
+
+def _multiply(
+    request: ProductRequest, relative: GradientsRequest | None, *, of_lam: Tensor | None
+) -> ProductResult:
     y = request.y
     count, n, _ = y.shape
     x = y.new_empty(y.shape)
     s = y.new_zeros((count, n - 1 if request.with_edges else 0), dtype=torch.float64)
     state = _packed(request.state.double())
+    of_the_solve = {"lam": state, "weights": state, "report": state}
+    kind = UNIFORM.value
+    if relative is not None:
+        of_the_solve = {name: _table(getattr(relative, name), spare=state) for name in of_the_solve}
+        kind = _kind_of_weights(relative.weights, by_position=relative.by_position)
     _launch(
         product_kernel,
-        y.shape,
-        y.device,
+        y,
         **_with_strides(
             y=_packed(y),
             masses=_table(request.masses, spare=state),
@@ -116,19 +184,27 @@ def multiply(request: ProductRequest) -> ProductResult:
             state=state,
             g=_packed(request.g.to(y.dtype)),
             t=_table(request.t, spare=state),
+            **of_the_solve,
         ),
         **_presence(masses=request.masses, lengths=request.lengths, t=request.t),
+        kind=kind,
         with_edges=int(request.with_edges),
         x=x,
         s=_table(s, spare=state),
+        of_lam=_table(of_lam, spare=state),
+        RELATIVE=relative is not None,
     )
     return ProductResult(x=x, s=s)
 
 
-def _kind_of_weights(request: SolveRequest) -> int:
-    if request.weights is not None:
+def _bits(number: float) -> int:
+    return int(struct.unpack("q", struct.pack("d", number))[0])
+
+
+def _kind_of_weights(weights: Tensor | None, *, by_position: bool) -> int:
+    if weights is not None:
         return TABLE.value
-    if request.by_position:
+    if by_position:
         return POSITION.value
     return UNIFORM.value
 
@@ -163,27 +239,32 @@ def _lengths(lengths: Tensor | None, y: Tensor) -> Tensor:
     return lengths.long()
 
 
-def _launch(kernel: Any, shape: torch.Size, device: torch.device, **arguments: Any) -> None:
-    """One launch for each chunk of the batch that fits in the workspace."""
-    count, n, p = shape
+def _launch(kernel: Any, like: Tensor, **arguments: Any) -> None:
+    """One launch, unless the batch is too large for the workspace even in the largest groups."""
+    count, n, p = like.shape
     tiles = tiling(p)
-    chunk = min(max(WORKSPACE_LIMIT // workspace_bytes(n, p), 1), count)
-    workspace = torch.empty(chunk * workspace_bytes(n, p) // 8, dtype=torch.float64, device=device)
+    plan = sharing(count, n, p)
+    groups = -(-plan.chunk // plan.members)
+    workspace = like.new_empty(8 * groups * plan.members * plan.part_words, dtype=torch.uint8)
     context: Any = contextlib.nullcontext()
-    if device.type == "cuda":  # Triton launches on the current device
-        context = torch.cuda.device(device)
-    # The interpreter computes masked lanes in NumPy.
-    with context, np.errstate(all="ignore"), watch(device) as failures:
-        for first in range(0, count, chunk):
-            kernel[(min(chunk, count - first),)](
+    if INTERPRETED:
+        context = interpreting()
+    elif like.is_cuda:  # Triton launches on the current device
+        context = torch.cuda.device(like.device)
+    with watch(like.device) as failures, context:
+        backend = "" if INTERPRETED else triton.runtime.driver.active.get_current_target().backend
+        for first in range(0, count, plan.chunk):
+            kernel[(min(plan.chunk, count - first),)](
                 **arguments,
                 workspace=workspace,
+                arrivals=failures.new_zeros(groups) if plan.members > 1 else failures,
                 failures=failures,
                 offset=first,
+                members=plan.members,
+                part_words=plan.part_words,
+                part_capacity=plan.part_capacity,
                 size=n,
                 p=p,
-                LANES=tiles.lanes,
-                TILE=tiles.rows,
-                num_warps=tiles.warps,
-                **OPTIONS,
+                **tiles.constants(),
+                **compiler_options(tiles, backend=backend),
             )

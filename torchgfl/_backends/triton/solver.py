@@ -1,58 +1,58 @@
 """The forward kernel: one program runs the whole iteration for one item."""
 
-import triton
+from typing import NamedTuple
+
 import triton.language as tl
 
-from .chain import RECORD, Chain, carve, merge, support_error, sweep, update_dual
+from .blocks import Survey, summarise, survey_weights
+from .calls import call
 from .failures import UNFINISHED_SOLVES
-from .item import (
-    INF,
-    TABLE,
-    Block,
-    Item,
-    kernel,
-    limits_at,
-    load_item,
-    load_tile,
-    masses_at,
-    nan,
-    only_if,
-    real,
-    repeat_row,
-    store_tile,
-    unit_for,
-    whole,
-)
-from .newton import newton_step
+from .item import Given, Item, load_item
+from .language import Block, channels, inlined, kernel, nan, real, whole
+from .output import copy_rows, fill_rows, settle_levels, write_segments, write_state
+from .radius import meet_radius, strength_to_start
+from .relative import clear_peak, probe_for, scale_by_the_peak
+from .rounds import Goal, iterate
 from .shared import (
     BAD_LAM,
     BAD_LENGTHS,
-    BAD_MASSES,
-    BAD_WEIGHTS,
     CONVERGED,
-    FIRST_FLOOD,
     FIRST_TARGET,
-    FLOOD_EVERY,
-    FREE,
     GAP,
-    INNER_STEPS,
     KKT_ERROR,
     LAM,
-    LEAST_LIMIT,
     NOT_FINITE,
-    OVERSOLVE,
-    REPORT_COLUMNS,
     ROUNDS,
     SCALE,
     STATUS,
     TARGET_SHARE,
-    TIE_SHARE,
     TIGHTEST_TOL,
     UNFINISHED,
 )
-from .working_set import find_violators, list_support, measure_segments
+from .working_set import list_support, measure_wanted
+from .workspace import Pool, Space, carve, item_for, turns_after
 
-_LOOSEST_NEWTON = tl.constexpr(0.1)  # the tolerance of a Newton step's linear solve
+# What `lam` holds. Each has a binary of its own.
+STRENGTH = tl.constexpr(0)
+FRACTION = tl.constexpr(1)  # of lambda_max
+RADIUS = tl.constexpr(2)
+
+
+class Task(NamedTuple):
+    """How to solve one item, and where its results go."""
+
+    lam: Block
+    warm: Block
+    has_warm: Block
+    tol: Block
+    acceptable: Block
+    max_iter: Block
+    size: Block  # the padded n
+    bad_length: Block
+    u: Block
+    state: Block
+    report: Block
+    failures: Block
 
 
 @kernel
@@ -67,194 +67,152 @@ def solve_kernel(
     state: Block,
     report: Block,
     workspace: Block,
+    arrivals: Block,
     failures: Block,
     offset: tl.int64,
-    size: tl.int64,
-    p: tl.int64,
+    members: tl.int32,
+    part_words: tl.int32,
+    part_capacity: tl.int32,
+    size: tl.int32,
+    p: tl.int32,
     y_stride: tl.int64,
     lam_stride: tl.int64,
     weights_stride: tl.int64,
     masses_stride: tl.int64,
     lengths_stride: tl.int64,
     warm_stride: tl.int64,
-    kind: tl.int64,
-    has_masses: tl.int64,
-    has_lengths: tl.int64,
-    has_warm: tl.int64,
+    report_stride: tl.int64,
+    kind: tl.int32,
+    has_masses: tl.int32,
+    has_lengths: tl.int32,
+    has_warm: tl.int32,
     tol_bits: tl.int64,
-    max_iter: tl.int64,
+    acceptable_bits: tl.int64,
+    max_iter: tl.int32,
+    MEANING: tl.constexpr,
+    GROUPS: tl.constexpr,
     LANES: tl.constexpr,
     TILE: tl.constexpr,
+    WIDE: tl.constexpr,
 ) -> None:
-    """`size` is the padded n. A float argument would be rounded to float32, so tol is bits."""
-    slot = tl.program_id(0).to(tl.int64)
-    size = size.to(tl.int64)
-    p = p.to(tl.int64)
-    b = slot + offset
-    tol = tol_bits.to(tl.int64).to(tl.float64, bitcast=True)
-    y = y + b * y_stride
-    u = u + b * size * p
-    state = state + b * size
-    report = report + b * REPORT_COLUMNS
-    weights = weights + b * weights_stride
-    masses = masses + b * masses_stride
-    n = tl.load(lengths + b * lengths_stride, has_lengths != 0, size)
-    lam = tl.load(lam + b * lam_stride)
-    bad_length = (n < 0) | (n > size)
-    n = tl.where(bad_length, size, n)
+    """A float argument would be rounded to float32, so those come as bits."""
+    pool = Pool(
+        memory=workspace.to(tl.pointer_type(tl.float64)),
+        arrivals=arrivals,
+        members=members,
+        part_words=part_words,
+        part_capacity=part_capacity,
+        size=size,
+        p=p,
+    )
+    turn = whole(0)
+    turns = whole(1)
+    while turns != 0:
+        fitted = turn == 0
+        if (turns & 1) != 0:
+            b = item_for(pool, turn) + offset
+            n = tl.load(lengths + b * lengths_stride, has_lengths != 0, size)
+            bad_length = (n < 0) | (n > size)
+            given = Given(
+                y=y + b * y_stride,
+                n=tl.where(bad_length, size, n).to(tl.int32),
+                p=p,
+                weights=weights + b * weights_stride,
+                kind=kind,
+                m=masses + b * masses_stride,
+                has_masses=has_masses != 0,
+            )
+            task = Task(
+                lam=tl.load(lam + b * lam_stride),
+                warm=warm + b * warm_stride,
+                has_warm=has_warm != 0,
+                tol=tol_bits.to(tl.int64).to(tl.float64, bitcast=True),
+                acceptable=acceptable_bits.to(tl.int64).to(tl.float64, bitcast=True),
+                max_iter=max_iter,
+                size=size,
+                bad_length=bad_length,
+                u=u + b * size * p,
+                state=state + b * size,
+                report=report + b * report_stride,
+                failures=failures,
+            )
+            c = carve(pool, turn, TILE, WIDE)
+            fitted = _solve_item(given, task, c, channels(GROUPS, LANES), MEANING)
+        turns = turns_after(pool, turn, turns, fitted)
+        turn += 1
 
-    raw = load_item(
-        y=y,
-        n=n,
-        p=p,
-        scale=real(1.0),
-        lam=lam,
-        weights=weights,
-        kind=kind,
-        m=masses,
-        has_masses=has_masses != 0,
-        LANES=LANES,
-        TILE=TILE,
-    )
-    status, largest, mass_ratio = _inspect(raw, lam)
-    status = tl.where(bad_length, BAD_LENGTHS, status)
-    item = load_item(
-        y=y,
-        n=n,
-        p=p,
-        scale=unit_for(largest),
-        lam=lam,
-        weights=weights,
-        kind=kind,
-        m=masses,
-        has_masses=has_masses != 0,
-        LANES=LANES,
-        TILE=TILE,
-    )
-    c = carve(item, workspace, slot, size)
+
+@inlined
+def _solve_item(given: Given, task: Task, c: Space, lanes: Block, MEANING: tl.constexpr) -> Block:
+    """Returns False if it needs more room."""
+    scale, energy, finite = summarise(given, c, lanes)
+    item = load_item(given, lanes, scale)
+    survey = survey_weights(item, c)
+    status = tl.where((survey.status == CONVERGED) & ~(task.lam >= 0), BAD_LAM, survey.status)
+    status = tl.where(task.bad_length, BAD_LENGTHS, tl.where(finite, status, NOT_FINITE))
+    fill_rows(item, c, task.u, item.n, task.size, real(0.0))
+    if MEANING == FRACTION:
+        clear_peak(item, task.report)
+    k = whole(0)
+    if item.n == 0:
+        _report(task, whole(CONVERGED), real(0.0), real(0.0), whole(0), real(0.0))
+    elif status != CONVERGED:
+        fill_rows(item, c, task.u, whole(0), item.n, nan())
+        tl.store(task.state + SCALE, nan())
+        _report(task, status, nan(), nan(), whole(0), nan())
+    else:
+        k, error, rounds, lam, unchanged = _search(item, task, c, survey, energy, MEANING)
+        if k >= 0:
+            all_free = write_state(item, c, lam, k, task.state)
+            gap = call(settle_levels, item, c, (k, energy, error))
+            if all_free | unchanged:  # centring must not round y
+                copy_rows(item, c, task.u)
+            else:
+                call(write_segments, item, c, (k, task.u))
+            status = tl.where((error <= task.tol) & (gap >= 0), status, UNFINISHED)
+            missed = (status == UNFINISHED) & ~(error < task.acceptable)
+            tl.atomic_add(task.failures + UNFINISHED_SOLVES, 1, missed)
+            _report(task, status, error, gap, rounds, lam / item.scale / item.mass_unit)
+    return k >= 0
+
+
+@inlined
+def _search(
+    item: Item, task: Task, c: Space, survey: Survey, energy: Block, MEANING: tl.constexpr
+) -> Block:
+    """Returns k or NO_ROOM, the error, the rounds, lam, and whether y is inside its ball."""
+    lam = task.lam * item.scale * item.mass_unit
+    may_stay = item.n < 0
+    warm = task.has_warm
+    if MEANING == FRACTION:
+        lam = probe_for(survey.least_weight)
+        warm = may_stay  # the peak is sought between the free breaks alone
+    if MEANING == RADIUS:
+        lam, breaks_a_ban = call(strength_to_start, item, c, (task.lam * item.scale, energy))
+        may_stay = ~breaks_a_ban
+    k = list_support(item, c, lam, task.warm, warm, solved=False)
+    if k >= 0:
+        call(measure_wanted, item, c, (k,))
+        if MEANING == FRACTION:
+            k, lam = scale_by_the_peak(item, c, lam, k, task.lam, task.report)
+    # Light rows call for a tighter solve, as on the CPU.
+    tol = tl.minimum(task.tol, tl.maximum(task.tol * survey.mass_ratio, real(TIGHTEST_TOL)))
+    first_target = tl.where(warm, tol * TARGET_SHARE, real(FIRST_TARGET))
+    goal = Goal(tol=tol, enough=tol, first_target=first_target, max_iter=task.max_iter)
     error = real(0.0)
-    gap = real(0.0)
     rounds = whole(0)
-    repeat_row(item, u, n, size, tl.zeros_like(item.centre))
-    if status != CONVERGED:
-        error = nan()
-        gap = nan()
-        repeat_row(item, u, whole(0), n, tl.zeros_like(item.centre) + error)
-        tl.store(state + SCALE, error)
-    elif n > 0:
-        k = list_support(item, c, warm + b * warm_stride, present=has_warm != 0, free_too=False)
-        # Light rows call for a tighter solve, as on the CPU.
-        working_tol = tl.minimum(tol, tl.maximum(tol * mass_ratio, TIGHTEST_TOL))
-        k, error, rounds = _iterate(item, c, k, working_tol, max_iter)
-        gap = _write_solution(item, c, k, error, _write_state(item, c, k, state), u)
-        status = tl.where((error <= tol) & (gap >= 0), status, UNFINISHED)
-        tl.atomic_add(failures + UNFINISHED_SOLVES, 1, status == UNFINISHED)
-    tl.store(report + KKT_ERROR, error)
-    tl.store(report + GAP, gap)
-    tl.store(report + ROUNDS, rounds.to(tl.float64))
-    tl.store(report + STATUS, status.to(tl.float64))
-    tl.store(report + LAM, lam)
+    if k >= 0:
+        if MEANING == RADIUS:
+            k, error, rounds, lam = meet_radius(item, c, lam, k, task.lam * item.scale, goal)
+        else:
+            k, error, rounds = iterate(item, c, lam, k, goal)
+    return k, error, rounds, lam, may_stay & (lam == 0)
 
 
-@triton.jit
-def _inspect(item: Item, lam: Block) -> Block:
-    """The status of the input, its largest size, and its lightest mass over its heaviest."""
-    status = tl.where(lam >= 0, whole(CONVERGED), BAD_LAM)
-    largest = real(0.0)
-    lightest = real(INF)
-    heaviest = real(0.0)
-    for first in range(0, item.n, item.tile.shape[0]):
-        rows = first + item.tile
-        sizes = tl.abs(load_tile(item, item.y, rows, rows < item.n))
-        sizes = tl.where(sizes < INF, sizes, real(INF))  # max drops NaN
-        largest = tl.maximum(largest, tl.max(sizes))
-        w = tl.load(item.weights + rows, only_if(rows < item.n - 1, item.kind == TABLE), 1.0)
-        m = tl.load(item.m + tl.minimum(rows, item.n - 1), only_if(rows >= 0, item.has_masses), 1.0)
-        codes = tl.where((m > 0) & (m < INF), tl.where(w >= 0, status, BAD_WEIGHTS), BAD_MASSES)
-        status = tl.max(codes)
-        lightest = tl.minimum(lightest, tl.min(m))
-        heaviest = tl.maximum(heaviest, tl.max(m))
-    return tl.where(largest < INF, status, NOT_FINITE), largest, lightest / heaviest
-
-
-@triton.jit
-def _iterate(item: Item, c: Chain, listed: Block, tol: Block, max_iter: Block) -> Block:
-    """Alternate between the reduced problem and the scan. Returns k, the error and the rounds."""
-    k = listed
-    error = real(INF)
-    rounds = whole(0)
-    target = tl.where(listed > 0, tol * TARGET_SHARE, real(FIRST_TARGET))
-    while (error > tol) & (rounds < max_iter):
-        rounds += 1
-        measure_segments(item, c, listed)
-        k, error = _solve_reduced(c, listed, item.n, target, tol)
-        flood = (rounds >= FIRST_FLOOD) & (rounds % FLOOD_EVERY == 0)
-        listed, violation = find_violators(item, c, k, tol, flood)
-        error = tl.maximum(error, violation)
-        target = tl.where(listed > k, tl.maximum(tl.minimum(violation, 1.0), tol), tol)
-        target = target * TARGET_SHARE
-    return k, error, rounds
-
-
-@triton.jit
-def _solve_reduced(c: Chain, k: Block, n: Block, target: Block, tol: Block) -> Block:
-    """Solve the reduced problem to `target`. It ends on a sweep, which leaves no tie."""
-    error = real(INF)
-    steps = whole(0)
-    while (error > target) & (steps < INNER_STEPS):
-        if steps > 0:
-            tolerance = tl.maximum(tl.sqrt(error), target * OVERSOLVE / error)
-            newton_step(c, k, tl.minimum(tolerance, _LOOSEST_NEWTON))
-        sweep(c, k, tol * TIE_SHARE)
-        k = merge(c, k, n)
-        update_dual(c, k, compare=False)
-        error = support_error(c, k)
-        steps = steps + 1
-    return k, error
-
-
-@triton.jit
-def _write_state(item: Item, c: Chain, k: Block, state: Block) -> Block:
-    """Fill in the zeroed state. Returns whether every edge is a free break."""
-    tl.store(state + SCALE, item.scale)
-    penalised = whole(0)
-    for first in range(1, item.n, c.tile.shape[0]):
-        t = first + c.tile
-        free = limits_at(item, t, t < item.n) <= LEAST_LIMIT
-        tl.store(state + t, real(-FREE), (t < item.n) & free)
-        penalised += tl.sum(((t < item.n) & ~free).to(tl.int64))
-    tl.debug_barrier()
-    for first in range(0, k, c.tile.shape[0]):
-        j = first + c.tile
-        tl.store(
-            state + tl.load(c.start + (j + 1) * RECORD, j < k, 0),
-            tl.load(c.z + j * RECORD, j < k, 0.0),
-            j < k,
-        )
-    return penalised == 0
-
-
-@triton.jit
-def _write_solution(item: Item, c: Chain, k: Block, error: Block, copy: Block, u: Block) -> Block:
-    """Write u, or `copy` y so that centring does not round it. Returns the duality gap."""
-    shrink = 1.0 / (1.0 + error)
-    gap = real(0.0)
-    misfit = real(0.0)
-    left = tl.zeros_like(item.centre)
-    for j in range(k + 1):
-        limit = tl.load(c.limit + j * RECORD, j < k, 0.0)
-        hi = tl.load(c.start + (j + 1) * RECORD)
-        right = tl.load(c.V + j * c.p, only_if(c.live, limit > LEAST_LIMIT), 0.0)
-        level = tl.load(c.a + j * c.p, c.live, 0.0) + (right - left) * tl.load(c.r + j * RECORD)
-        norm = tl.sqrt(tl.load(c.square + j * RECORD, j < k, 0.0))
-        gap += tl.load(c.z + j * RECORD, j < k, 0.0) * norm * tl.maximum(limit - shrink * norm, 0.0)
-        row = (level + item.centre) * (1.0 / item.scale)
-        for first in range(tl.load(c.start + j * RECORD), hi, c.tile.shape[0]):
-            rows = first + c.tile
-            y = load_tile(item, item.y, rows, rows < hi)
-            residual = y * item.scale - item.centre[None, :] - level[None, :]
-            misfit += tl.sum(tl.sum(residual * residual, 1) * masses_at(item, rows, rows < hi))
-            store_tile(item, u, rows, rows < hi, tl.where(copy, y, row[None, :]))
-        left = right
-    gap += 0.5 * (error * shrink) * (error * shrink) * misfit
-    return gap / item.scale / item.mass_unit / item.scale
+@inlined
+def _report(task: Task, status: Block, error: Block, gap: Block, rounds: Block, lam: Block) -> None:
+    tl.store(task.report + KKT_ERROR, error)
+    tl.store(task.report + GAP, gap)
+    tl.store(task.report + ROUNDS, rounds.to(tl.float64))
+    tl.store(task.report + STATUS, status.to(tl.float64))
+    tl.store(task.report + LAM, lam)

@@ -1,108 +1,141 @@
-"""Choosing the working set. Each new one is listed in `new_edges` and `new_z`, then measured."""
+"""Setting up the working set, and growing it."""
 
-import triton
 import triton.language as tl
 
-from .chain import RECORD, Chain
-from .item import INF, Block, Item, centred_tile, limits_at, masses_at, only_if, real, whole
-from .shared import SCAN_ROUNDING
+from .calls import call
+from .item import Item, limits_of, load_rows, store_rows, weights_at
+from .language import INF, Block, inlined, only_if, real, whole
+from .pieces import list_pieces, measure_segments
+from .shared import LEAST_LIMIT
+from .workspace import (
+    LIMIT,
+    NO_ROOM,
+    OFFSET,
+    PLACE,
+    SIZE,
+    SLACK,
+    START,
+    WANTED,
+    WORST,
+    R,
+    Space,
+    Z,
+    get,
+    get_index,
+    put,
+    put_index,
+    search,
+)
 
 
-@triton.jit
+@inlined
 def list_support(
-    item: Item, c: Chain, state: Block, present: Block, free_too: tl.constexpr
+    item: Item, c: Space, lam: Block, state: Block, present: Block, solved: tl.constexpr
 ) -> Block:
-    """List the edges of a state, if one is `present`, and return their number."""
-    k = whole(0)
-    for first in range(1, tl.where(present, item.n, 0), c.tile.shape[0]):
-        t = first + c.tile
-        z = tl.load(state + t, t < item.n, 0.0)
-        if free_too:
-            z = tl.abs(z)
-        chosen = (z > 0) & (z < INF)
-        place = k + tl.cumsum(chosen.to(tl.int64), 0) - 1
-        tl.store(c.new_edges + place * RECORD, t, chosen)
-        tl.store(c.new_z + place * RECORD, z, chosen)
-        k += tl.sum(chosen.to(tl.int64))
-    tl.debug_barrier()
-    return k
+    """Take the free breaks, and the jumps of a state if one is `present`. Returns k or NO_ROOM.
 
-
-@triton.jit
-def measure_segments(item: Item, c: Chain, k: Block) -> None:
-    """Make the listed edges the working set, summing each segment afresh."""
-    lo = whole(0)
-    tl.store(c.start, lo)
-    for j in range(k + 1):
-        hi = tl.load(c.new_edges + j * RECORD, j < k, item.n)
-        total = tl.zeros_like(item.centre)
-        mass = real(0.0)
-        for first in range(lo, hi, c.tile.shape[0]):
-            rows = first + c.tile
-            m = masses_at(item, rows, rows < hi)
-            total += tl.sum(centred_tile(item, rows, rows < hi) * m[:, None], 0)
-            mass += tl.sum(m)
-        a = total / mass
-        tl.store(c.a + j * c.p, a, c.live)
-        tl.store(c.r + j * RECORD, 1.0 / mass)
-        tl.store(c.size + j * RECORD, tl.sqrt(tl.sum(a * a)))
-        tl.store(c.start + (j + 1) * RECORD, hi)
-        lo = hi
-    for first in range(0, k, c.tile.shape[0]):
-        edges = first + c.tile
-        t = tl.load(c.new_edges + edges * RECORD, edges < k, 1)
-        tl.store(c.limit + edges * RECORD, limits_at(item, t, edges < k), edges < k)
-        tl.store(c.z + edges * RECORD, tl.load(c.new_z + edges * RECORD, edges < k, 0.0), edges < k)
-    tl.debug_barrier()
-
-
-@triton.jit
-def find_violators(item: Item, c: Chain, k: Block, tol: Block, flood: Block) -> Block:
-    """List the present edges, with each segment's worst violator or, to `flood` it, all its edges.
-
-    Returns the length of the list, and the worst relative violation.
+    The state of a problem that is `solved` has its free breaks too.
     """
-    count = whole(0)
-    worst = real(1.0)
-    left = tl.zeros_like(item.centre)
-    left_limit = real(0.0)
-    for j in range(k + 1):
-        lo = tl.load(c.start + j * RECORD)
-        hi = tl.load(c.start + (j + 1) * RECORD)
-        r = tl.load(c.r + j * RECORD)
-        right = tl.load(c.V + j * c.p, only_if(c.live, j < k), 0.0)
-        right_limit = tl.load(c.limit + j * RECORD, j < k, 0.0)
-        u = tl.load(c.a + j * c.p, c.live, 0.0) + (right - left) * r
-        rounding = (left_limit + right_limit + tl.load(c.size + j * RECORD) / r) * SCAN_ROUNDING
-        v = left
-        best = real(1.0)
-        position = lo
-        for first in range(lo, hi - 1, c.tile.shape[0]):
-            rows = first + c.tile
-            inside = rows < hi - 1
-            m = masses_at(item, rows, inside)
-            steps = (u[None, :] - centred_tile(item, rows, inside)) * m[:, None]
-            V = v[None, :] + tl.cumsum(steps, 0)
-            v += tl.sum(steps, 0)
-            ratio = (tl.sqrt(tl.sum(V * V, 1)) - rounding) / limits_at(item, rows + 1, inside)
-            ratio = tl.where(inside, ratio, 0.0)
-            top = tl.max(ratio)
-            position = tl.where(top > best, tl.min(tl.where(ratio == top, rows + 1, hi)), position)
-            best = tl.maximum(best, top)
-        if best > 1.0 + tol:
-            added = tl.where(flood, hi - lo - 1, 1)
-            begin = tl.where(flood, lo + 1, position)
-            for first in range(0, added, c.tile.shape[0]):
-                i = first + c.tile
-                tl.store(c.new_edges + (count + i) * RECORD, begin + i, i < added)
-                tl.store(c.new_z + (count + i) * RECORD, real(0.0), i < added)
-            count += added
-        if j < k:
-            tl.store(c.new_edges + count * RECORD, hi)
-            tl.store(c.new_z + count * RECORD, tl.load(c.z + j * RECORD))
-            count += 1
-        worst = tl.maximum(worst, best)
-        left = right
-        left_limit = right_limit
+    k = whole(0)
+    for first in range(1, item.n, c.wide.shape[0]):
+        t = first + c.wide
+        z = tl.load(state + t, only_if(t < item.n, present), 0.0)
+        if solved:
+            z = tl.abs(z)
+        z = tl.where((z > 0) & (z < INF), z, 0.0)
+        chosen = z > 0
+        if not solved:
+            limits = limits_of(weights_at(item, t, t < item.n), lam)
+            chosen = chosen | ((t < item.n) & (limits <= LEAST_LIMIT))
+        j = k + tl.cumsum(chosen.to(tl.int32), 0) - 1
+        put_index(c, START, j + 1, t, chosen & (j < c.capacity))
+        put(c, Z, j, z, chosen & (j < c.capacity))
+        put_index(c, WANTED, j + 1, whole(1), chosen & (j < c.capacity))
+        k += tl.sum(chosen.to(tl.int32))
+    put_index(c, START, whole(0), whole(0))
+    put_index(c, WANTED, whole(0), whole(1))
+    put_index(c, START, k + 1, item.n, k <= c.capacity)
     tl.debug_barrier()
-    return count, worst - 1.0
+    return tl.where(k <= c.capacity, k, NO_ROOM)
+
+
+@inlined
+def set_limits(item: Item, c: Space, lam: Block, k: Block) -> None:
+    tl.debug_barrier()
+    for first in range(0, k, c.wide.shape[0]):
+        j = first + c.wide
+        w = weights_at(item, get_index(c, START, j + 1, j < k), j < k)
+        put(c, LIMIT, j, limits_of(w, lam), j < k)
+    tl.debug_barrier()
+
+
+@inlined
+def plan_cuts(c: Space, k: Block, least: Block, flood: Block) -> Block:
+    """Plan to cut each segment whose worst |V| / l is above `least` there or, to `flood`, all over.
+
+    Returns the number of edges that this makes, and the worst ratio.
+    """
+    segments = whole(0)
+    worst = real(0.0)
+    for first in range(0, k + 1, c.wide.shape[0]):
+        j = first + c.wide
+        squares = get(c, WORST, j, j <= k)
+        cut = squares > least * least
+        flooded = only_if(cut, flood)
+        lo = get_index(c, START, j, flooded)
+        parts = tl.where(flooded, get_index(c, START, j + 1, flooded) - lo, 2)
+        parts = tl.where(cut, parts, (j <= k).to(tl.int32))
+        put_index(c, PLACE, j, lo + 1, flooded)
+        put_index(c, OFFSET, j, segments + tl.cumsum(parts, 0) - parts, j <= k)
+        segments += tl.sum(parts)
+        worst = tl.maximum(worst, tl.max(squares))
+    put_index(c, OFFSET, k + 1, segments)
+    tl.debug_barrier()
+    return segments - 1, tl.sqrt(worst)
+
+
+@inlined
+def make_cuts(item: Item, c: Space, k: Block, planned: Block) -> None:
+    """Add the planned edges with z = 0."""
+    call(_spread_out, item, c, (k, planned))
+    call(measure_wanted, item, c, (planned,))
+
+
+@inlined
+def _spread_out(item: Item, c: Space, k: Block, planned: Block) -> None:
+    """Move each segment to its new number. Going from the right lets it work in place."""
+    for first in range(0, planned + 1, c.tile.shape[0]):
+        new = planned - first - c.tile
+        inside = new >= 0
+        old = search(c, OFFSET, k, new, inside)
+        part = new - get_index(c, OFFSET, old, inside)
+        last = inside & (new + 1 == get_index(c, OFFSET, old + 1, inside))
+        end = tl.where(
+            last,
+            get_index(c, START, old + 1, last),
+            get_index(c, PLACE, old, inside & ~last) + part,
+        )
+        z = get(c, Z, old, last & (old < k))
+        uncut = last & (part == 0)
+        moved = uncut & (new != old)
+        a = load_rows(item, c.a, old, moved)
+        r = get(c, R, old, moved)
+        size = get(c, SIZE, old, moved)
+        slack = get(c, SLACK, old, uncut)
+        shifted = last & (new != old) & (old < k)
+        seen = load_rows(item, c.seen, old, shifted)
+        tl.debug_barrier()
+        put_index(c, START, new + 1, end, inside)
+        put(c, Z, new, z, inside)
+        store_rows(item, c.a, new, moved, a)
+        put(c, R, new, r, moved)
+        put(c, SIZE, new, size, moved)
+        put(c, SLACK, new, slack, inside)
+        store_rows(item, c.seen, new, shifted, seen)
+        put_index(c, WANTED, new, (~uncut).to(tl.int32), inside)
+    tl.debug_barrier()
+
+
+@inlined
+def measure_wanted(item: Item, c: Space, k: Block) -> None:
+    measure_segments(item, c, list_pieces(c, k, every=False), summarised=True)

@@ -1,0 +1,96 @@
+"""Times both routes on the first problem of each class, and remembers the winner."""
+
+import logging
+import math
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .protocol import SolveRequest
+
+_LEAST_RUNS = 2  # the first may compile, or allocate
+_MOST_RUNS = 4
+_ENOUGH_SECONDS = 0.05  # of runs
+_HOST_VALUES = 1 << 22  # a larger batch is timed on the host by a part, as that time is linear
+_ITEMS_A_THREAD = 2  # at least, in such a part
+_HOST_BYTES_A_SECOND = 100e9  # no host copies a batch there, reads it and copies it back faster
+
+clock = time.perf_counter
+_log = logging.getLogger("torchgfl")
+
+
+class ProblemClass(NamedTuple):
+    """Problems that get one choice. Sizes are rounded up to powers of two."""
+
+    device: torch.device
+    dtype: torch.dtype
+    work: str
+    count: int
+    n: int
+    p: int
+
+    @classmethod
+    def of(cls, y: Tensor, work: str) -> "ProblemClass":
+        count, n, p = (1 << (size - 1).bit_length() for size in y.shape)
+        return cls(device=y.device, dtype=y.dtype, work=work, count=count, n=n, p=p)
+
+    def __str__(self) -> str:
+        shape = f"{self.count} x {self.n} x {self.p}"
+        return f"{self.work} of up to {shape}, {self.dtype} on {self.device}"
+
+
+_kernels_win: dict[ProblemClass, bool] = {}
+_logged: set[tuple[ProblemClass, str]] = set()
+
+
+def log_choice(problem: ProblemClass, *, kernels: bool, reason: str) -> None:
+    """Once for each class and reason."""
+    if _log.isEnabledFor(logging.INFO) and (problem, reason) not in _logged:
+        _logged.add((problem, reason))
+        _log.info("%s: takes the %s (%s)", problem, "kernels" if kernels else "host", reason)
+
+
+def kernels_win(
+    problem: ProblemClass,
+    request: Any,
+    *,
+    on_device: Callable[[Any], object],
+    on_host: Callable[[Any], object],
+) -> bool:
+    if problem not in _kernels_win:
+        if isinstance(request, SolveRequest):
+            request = request._replace(acceptable=math.inf)  # only the real call may warn
+        kernels = _best_time(on_device, request)
+        host = 2 * request.y.nbytes / _HOST_BYTES_A_SECOND
+        reason = f"kernels {1e3 * kernels:.3g} ms, less than the copies to and from the host"
+        if kernels > host:
+            part = _part_for_the_host(request)
+            host = _best_time(on_host, part) * len(request.y) / len(part.y)
+            reason = f"kernels {1e3 * kernels:.3g} ms, host {1e3 * host:.3g} ms"
+        _kernels_win[problem] = kernels <= host
+        log_choice(problem, kernels=kernels <= host, reason=reason)
+    return _kernels_win[problem]
+
+
+def _part_for_the_host(request: Any) -> Any:
+    count = max(_HOST_VALUES // request.y[0].numel(), _ITEMS_A_THREAD * torch.get_num_threads())
+    return request._make(x[:count] if isinstance(x, Tensor) else x for x in request)
+
+
+def _best_time(run: Callable[[Any], object], request: Any) -> float:
+    times: list[float] = []
+    while len(times) < _LEAST_RUNS or (len(times) < _MOST_RUNS and sum(times) < _ENOUGH_SECONDS):
+        _wait_for(request.y.device)
+        began = clock()
+        run(request)
+        _wait_for(request.y.device)
+        times.append(clock() - began)
+    return min(times)
+
+
+def _wait_for(device: torch.device) -> None:
+    if device.type == "cuda":
+        torch.cuda.current_stream(device).synchronize()
