@@ -38,6 +38,12 @@ def piecewise_constant(
 
     Returns:
         The noisy `(n, p)` signal, the clean one, and the sorted change-points.
+
+    Examples:
+        >>> import torchgfl
+        >>> y, clean, change_points = torchgfl.datasets.piecewise_constant(100, 4, 2)
+        >>> y.shape, len(change_points)
+        (torch.Size([100, 4]), 2)
     """
     n = count(n, "n", least=1)
     p = count(p, "p", least=1)

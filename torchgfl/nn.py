@@ -32,8 +32,16 @@ class GroupFusedLasso(nn.Module):
         weights: As in `prox`. A tensor becomes a buffer, and a Parameter a parameter.
         dim: The position axis. -1 takes the layout `(..., p, n)`.
         channel_dim: The axis or axes that jump together, as in `prox`.
-        tol: The largest relative violation of the optimality conditions to accept.
-        backend: `"auto"`, `"cpu"` or `"triton"`.
+        tol: The largest relative breach of the optimality conditions to accept, 1e-9 by default.
+        backend: Where to solve: `"auto"`, `"cpu"` or `"triton"`, as in `prox`.
+
+    Examples:
+        >>> import torch, torchgfl
+        >>> layer = torchgfl.GroupFusedLasso(0.1, learnable=True, relative=True)
+        >>> u = layer(torch.randn(32, 100, 8))
+        >>> u.square().mean().backward()
+        >>> u.shape, bool(layer.log_lam.grad < 0)
+        (torch.Size([32, 100, 8]), True)
     """
 
     weights: Weights

@@ -46,6 +46,12 @@ def find_jumps(
 
     Returns:
         Bool, `(..., n - 1)`, as `Solution.jumps`.
+
+    Examples:
+        >>> import torch, torchgfl
+        >>> y = torch.tensor([0.0, 0.1, 4.0, 4.1, 9.0])
+        >>> torchgfl.find_jumps(y, 2)
+        tensor([False,  True, False,  True])
     """
     if isinstance(y, Tensor):
         y = y.detach()

@@ -25,7 +25,7 @@ def position_weights(
     Args:
         n: The number of positions.
         dtype: A floating-point type, torch's default if not given.
-        device: torch's default if not given.
+        device: Where to put them, torch's default if not given.
     """
     if not isinstance(n, torch.SymInt):
         n = count(n, "n", least=0)
@@ -58,6 +58,15 @@ def total_variation(
         channel_dim: The axis or axes that jump together, as in `prox`.
         lengths: The number of real rows in each item of a padded batch.
         mask: Which rows are real, as in `prox`.
+
+    Returns:
+        A tensor of the batch shape.
+
+    Examples:
+        >>> import torch, torchgfl
+        >>> u = torch.tensor([[0.0, 0.0], [3.0, 4.0], [3.0, 4.0]])
+        >>> torchgfl.total_variation(u, weights="uniform")
+        tensor(5.)
     """
     problem = make_problem(
         u, weights=weights, dim=dim, channel_dim=channel_dim, lengths=lengths, mask=mask, name="u"
@@ -104,8 +113,20 @@ def lambda_max(
         channel_dim: The axis or axes that jump together, as in `prox`.
         lengths: The number of real rows in each item of a padded batch.
         mask: Which rows are real, as in `prox`.
-        sample_weights: m, positive, broadcasting to `(..., n)`.
-        cell_weights: c, finite and >= 0, broadcasting to the shape of `y`. 0 marks a missing cell.
+        sample_weights: Each row's weight `m_i` in the fit: positive, broadcasting to `(..., n)`.
+        cell_weights: A weight for each value of `y`, as in `prox`. 0 marks a missing cell.
+
+    Returns:
+        A tensor of the batch shape.
+
+    Examples:
+        >>> import torch, torchgfl
+        >>> y = torch.tensor([0.0, 0.0, 4.0, 4.0])
+        >>> largest = torchgfl.lambda_max(y)
+        >>> torchgfl.solve(y, largest).change_points()
+        []
+        >>> torchgfl.solve(y, 0.9 * largest).change_points()
+        [2]
     """
     problem = make_problem(
         y,

@@ -29,7 +29,7 @@ def pool(
     Args:
         x: `(..., n, p)`. It need not be the signal that was segmented.
         jumps: Bool, broadcasting to `(..., n - 1)`, as from `find_jumps` or `Solution.jumps`.
-        size: The number s of rows to return, such as k + 1. It makes the shapes static, so nothing
+        size: The number of rows to return, such as k + 1. It makes the shapes static, so nothing
             is read from the device. If an item has more segments, its last ones are joined.
         dim: The position axis, as in `prox`.
         channel_dim: The channel axis or axes, as in `prox`.
@@ -37,9 +37,17 @@ def pool(
         mask: Which rows are real, as in `prox`. The jumps within a gap count as one.
 
     Returns:
-        The means, `(..., s, p)` in the layout of `x`, and the int64 counts of rows, `(..., s)`.
-        Items with fewer segments are padded with mean 0 and count 0. By default s is the most
-        segments that an item has, or n where that cannot be read, as under `vmap`.
+        The means, `(..., size, p)` in the layout of `x`, and the int64 counts of rows,
+        `(..., size)`. Items with fewer segments are padded with mean 0 and count 0. By default
+        `size` is the most segments that an item has, or n where that cannot be read, as under
+        `vmap`.
+
+    Examples:
+        >>> import torch, torchgfl
+        >>> x = torch.tensor([[1.0], [3.0], [8.0]])
+        >>> means, counts = torchgfl.pool(x, torch.tensor([False, True]), size=3)
+        >>> means.tolist(), counts.tolist()
+        ([[2.0], [8.0], [0.0]], [2, 1, 0])
     """
     problem = make_problem(
         x, dim=dim, channel_dim=channel_dim, lengths=lengths, name="x", stay_on_device=True
@@ -78,13 +86,22 @@ def unpool(
     undoes the shrinkage of `prox`.
 
     Args:
-        means: `(..., s, p)`, with a row for each segment. Too few rows are an error, or give NaN
+        means: `(..., size, p)`, with a row for each segment. Too few rows are an error, or give NaN
             where the jumps cannot be read: on a GPU, when compiled, or under `vmap`.
         jumps: Bool, broadcasting to `(..., n - 1)`, as from `find_jumps` or `Solution.jumps`.
         dim: The segment axis of `means`, which becomes the position axis.
         channel_dim: The channel axis or axes, as in `prox`.
         lengths: As in `prox`. Padding comes out as 0.
         mask: Which rows are real, as in `prox`. The others come out as 0.
+
+    Returns:
+        `(..., n, p)`, in the layout of `means`.
+
+    Examples:
+        >>> import torch, torchgfl
+        >>> means = torch.tensor([[2.0], [8.0]])
+        >>> torchgfl.unpool(means, torch.tensor([False, True])).tolist()
+        [[2.0], [2.0], [8.0]]
     """
     problem = make_problem(
         means, dim=dim, channel_dim=channel_dim, lengths=lengths, name="means", stay_on_device=True

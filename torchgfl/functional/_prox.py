@@ -24,7 +24,7 @@ class Solution:
             at the edge before the next real row.
         converged: Per item, whether `kkt_error` is within `tol`.
         kkt_error: Per item, the largest relative violation of the optimality conditions.
-        duality_gap: Per item, a bound on how far the objective is above its minimum.
+        duality_gap: Per item, a bound on how far the objective is above its minimum, in its units.
         iterations: Per item, the rounds taken.
     """
 
@@ -89,28 +89,39 @@ def prox(
             An item that holds NaN or inf comes out as NaN.
         lam: The strength, >= 0: a number, or a tensor that broadcasts to the batch shape.
         weights: `"position"` for `w_i = sqrt(i (n - i) / n)`, `"uniform"`, or a tensor that
-            broadcasts to `(..., n - 1)`. A weight of 0 always allows a jump, and a weight of inf
-            always forbids one.
+            broadcasts to `(..., n - 1)`. A weight of 0 always allows a jump (a free break), and a
+            weight of inf always forbids one.
         dim: The position axis. -1 takes the layout `(..., p, n)`.
         channel_dim: The axis or axes that jump together. All others are the batch. By default it is
             the other of the last two axes, or the last axis of `(n, batch, p)` with `dim=0`.
+            Any other layout must name it.
         lengths: Integers of the batch shape. Each item is solved as if cut to its length. The
             padding may hold anything: it comes out as 0 and gets no gradient.
         mask: Bool or 0 and 1, broadcasting to `(..., n)`, true for a real row. Each item is solved
             as if the other rows were removed, and they are treated as padding is. A jump across a
             gap costs the least weight in it.
-        sample_weights: m, positive, broadcasting to `(..., n)`.
-        cell_weights: c, finite and >= 0, broadcasting to the shape of `y`. Each squared error is
+        sample_weights: Each row's weight `m_i` in the fit: positive, broadcasting to `(..., n)`.
+        cell_weights: Finite and >= 0, broadcasting to the shape of `y`. Each squared error is
             multiplied by its weight. 0 marks a missing cell: `y` may hold NaN there, and u is
             filled in. Where a channel has no data at all, or none between free breaks, u is 0.
-        tol: The largest relative violation of the optimality conditions to accept.
+            They cannot be used with `method="bcd"` or `backend="triton"`.
+        tol: The largest relative breach of the optimality conditions to accept, 1e-9 by default.
         max_iter: The most rounds to take before warning. The default is 200, and practically no
             limit for `"bcd"`, which finds one change-point a round.
         method: `"auto"`, or `"bcd"` for Algorithm 1 of Bleakley & Vert, a slow cross-check.
-        backend: `"auto"`, `"cpu"` or `"triton"`.
+        backend: `"cpu"` solves on the host, wherever `y` is, and `"triton"` in the GPU kernels.
+            `"auto"` chooses between them for a tensor on a GPU.
 
     Returns:
         u, with the shape, type and device of `y`.
+
+    Examples:
+        >>> import torch, torchgfl
+        >>> y = torch.tensor([0.0, 0.0, 4.0, 4.0])
+        >>> torchgfl.prox(y, 1.0, weights="uniform")
+        tensor([0.5000, 0.5000, 3.5000, 3.5000])
+        >>> torchgfl.prox(torch.randn(32, 100, 8), 1.0).shape  # 32 signals of 8 channels
+        torch.Size([32, 100, 8])
     """
     problem = make_problem(
         y,
@@ -157,12 +168,24 @@ def solve(
         channel_dim: The axis or axes that jump together, as in `prox`.
         lengths: The number of real rows in each item of a padded batch.
         mask: Which rows are real, as in `prox`.
-        sample_weights: m, positive, broadcasting to `(..., n)`.
-        cell_weights: c, finite and >= 0, broadcasting to the shape of `y`. 0 marks a missing cell.
-        tol: The largest relative violation of the optimality conditions to accept.
+        sample_weights: Each row's weight `m_i` in the fit: positive, broadcasting to `(..., n)`.
+        cell_weights: A weight for each value of `y`, as in `prox`. 0 marks a missing cell.
+        tol: The largest relative breach of the optimality conditions to accept, 1e-9 by default.
         max_iter: The most rounds to take before warning, 200 by default.
         method: `"auto"`, or `"bcd"` for Algorithm 1 of Bleakley & Vert, a slow cross-check.
-        backend: `"auto"`, `"cpu"` or `"triton"`.
+        backend: Where to solve: `"auto"`, `"cpu"` or `"triton"`, as in `prox`.
+
+    Returns:
+        A `Solution`.
+
+    Examples:
+        >>> import torch, torchgfl
+        >>> y = torch.tensor([0.0, 0.0, 4.0, 4.0])
+        >>> solution = torchgfl.solve(y, 1.0)
+        >>> solution.change_points(), bool(solution.converged)
+        ([2], True)
+        >>> torchgfl.solve(y, 5.0, warm_start=solution).change_points()
+        []
     """
     problem = make_problem(
         y,
@@ -222,12 +245,21 @@ def project(
         channel_dim: The axis or axes that jump together, as in `prox`.
         lengths: The number of real rows in each item of a padded batch.
         mask: Which rows are real, as in `prox`.
-        sample_weights: m, positive, broadcasting to `(..., n)`.
-        cell_weights: c, finite and >= 0, broadcasting to the shape of `y`. 0 marks a missing cell.
-        tol: The largest relative violation of the optimality conditions to accept.
+        sample_weights: Each row's weight `m_i` in the fit: positive, broadcasting to `(..., n)`.
+        cell_weights: A weight for each value of `y`, as in `prox`. 0 marks a missing cell.
+        tol: The largest relative breach of the optimality conditions to accept, 1e-9 by default.
         max_iter: The most rounds to take before warning, 200 by default.
         method: `"auto"`, or `"bcd"` for Algorithm 1 of Bleakley & Vert, a slow cross-check.
-        backend: `"auto"`, `"cpu"` or `"triton"`.
+        backend: Where to solve: `"auto"`, `"cpu"` or `"triton"`, as in `prox`.
+
+    Returns:
+        u, with the shape, type and device of `y`.
+
+    Examples:
+        >>> import torch, torchgfl
+        >>> y = torch.tensor([0.0, 0.0, 4.0, 4.0])
+        >>> torchgfl.project(y, 2.0, weights="uniform")
+        tensor([1., 1., 3., 3.])
     """
     problem = make_problem(
         y,

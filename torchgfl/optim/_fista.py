@@ -74,6 +74,19 @@ def fista(
         progress: Show a progress bar.
         precondition: Step in a metric fitted to the loss's curvature, so that the scales and
             correlations of features cost little. A penalty of your own turns it off.
+
+    Returns:
+        A `FistaResult`. If it has not converged, a `ConvergenceWarning` names the likely cause.
+
+    Examples:
+        >>> import torch, torchgfl
+        >>> counts = torch.tensor([[1.0], [1.0], [9.0], [9.0]], dtype=torch.float64)
+        >>> def poisson(x):
+        ...     return (x.exp() - counts * x).sum()
+        >>> penalty = torchgfl.penalties.GroupTV(2.0, weights="uniform")
+        >>> result = torchgfl.fista(poisson, torch.zeros_like(counts), penalty)
+        >>> result.x.exp().round(decimals=3).tolist(), bool(result.converged)
+        ([[2.0], [2.0], [8.0], [8.0]], True)
     """
     x0, params = _check_arguments(loss, x0, penalty, step, params)
     max_iter = count(max_iter, "max_iter", least=1)

@@ -49,6 +49,24 @@ class FISTA(torch.optim.Optimizer):
         penalty: One of `torchgfl.penalties`, applied to each parameter of a group, or None.
             `state_dict` leaves it out, as it does the loss, so pass it again when resuming.
         momentum: Set it to False for minibatches, whose noise momentum would pile up.
+
+    Examples:
+        >>> import torch, torchgfl
+        >>> y = torch.tensor([[0.0], [0.0], [4.0], [4.0]])
+        >>> x = torch.zeros(4, 1, requires_grad=True)
+        >>> penalty = torchgfl.penalties.GroupTV(1.0, weights="uniform")
+        >>> optimizer = torchgfl.optim.FISTA([x], penalty=penalty)
+        >>> def closure():
+        ...     optimizer.zero_grad()
+        ...     loss = (x - y).square().sum() / 2
+        ...     loss.backward()
+        ...     return loss
+        >>> for _ in range(100):
+        ...     loss = optimizer.step(closure)
+        ...     if optimizer.error < 1e-5:
+        ...         break
+        >>> x.detach().round(decimals=3).tolist()
+        [[0.5], [0.5], [3.5], [3.5]]
     """
 
     _monitor: Monitor | None = None

@@ -14,6 +14,17 @@ class Penalty(ABC):
 
     To write your own, subclass it and define `value` and `prox`. It then works alone, in sums made
     with `+`, and in both optimisers. Gradients pass through it if its `prox` is differentiable.
+
+    Examples:
+        >>> import torch
+        >>> from torchgfl.penalties import L1, Penalty
+        >>> class Ridge(Penalty):
+        ...     def value(self, x):
+        ...         return x.square().sum((-2, -1)) / 2
+        ...     def prox(self, x, step=1.0):
+        ...         return x / (1 + step)
+        >>> (Ridge() + L1(1.0)).value(torch.tensor([[2.0, -4.0]]))
+        tensor(16.)
     """
 
     @abstractmethod

@@ -173,7 +173,13 @@ class Box(Constraint):
 
     Args:
         low: A number, or a tensor that broadcasts to the shape of x. It may be -inf.
-        high: Likewise. It may be inf.
+        high: A number, or a tensor that broadcasts to the shape of x. It may be inf.
+
+    Examples:
+        >>> import torch
+        >>> from torchgfl.penalties import Box
+        >>> Box(0.0, 1.0).prox(torch.tensor([[-2.0, 0.5, 3.0]])).tolist()
+        [[0.0, 0.5, 1.0]]
     """
 
     def __init__(self, low: Bound, high: Bound) -> None:
@@ -192,7 +198,14 @@ class Box(Constraint):
 
 
 class NonNegative(Constraint):
-    """The constraint `x >= 0`."""
+    """The constraint `x >= 0`.
+
+    Examples:
+        >>> import torch
+        >>> from torchgfl.penalties import NonNegative
+        >>> NonNegative().prox(torch.tensor([[-2.0, 0.5]])).tolist()
+        [[0.0, 0.5]]
+    """
 
     def _bounds(self) -> list[tuple[Bound, Bound]]:
         return [(0.0, math.inf)]
@@ -203,6 +216,12 @@ class Simplex(Constraint):
 
     Args:
         dim: The position axis: -2, or -1 for the layout `(..., p, n)`.
+
+    Examples:
+        >>> import torch
+        >>> from torchgfl.penalties import Simplex
+        >>> Simplex().prox(torch.tensor([[1.0, 0.5, -1.0]])).tolist()
+        [[0.75, 0.25, 0.0]]
     """
 
     def __init__(self, *, dim: int = -2) -> None:

@@ -102,6 +102,12 @@ class ChannelNorm(_GroupNorm):
     Args:
         lam: The strength: a number, or a tensor with one for each item.
         dim: The position axis: -2, or -1 for the layout `(..., p, n)`.
+
+    Examples:
+        >>> import torch
+        >>> from torchgfl.penalties import ChannelNorm
+        >>> ChannelNorm(2.5).prox(torch.tensor([[3.0, 1.0], [4.0, 1.0]])).tolist()
+        [[1.5, 0.0], [2.0, 0.0]]
     """
 
     _axis = 1
@@ -113,6 +119,12 @@ class PositionNorm(_GroupNorm):
     Args:
         lam: The strength: a number, or a tensor with one for each item.
         dim: The position axis: -2, or -1 for the layout `(..., p, n)`.
+
+    Examples:
+        >>> import torch
+        >>> from torchgfl.penalties import PositionNorm
+        >>> PositionNorm(2.5).prox(torch.tensor([[3.0, 4.0], [1.0, 1.0]])).tolist()
+        [[1.5, 2.0], [0.0, 0.0]]
     """
 
     _axis = 2
@@ -127,6 +139,12 @@ class L1(_GroupNorm):
         weights: w >= 0, broadcasting to the shape of x. A weight of 0 exempts an entry, such as
             an intercept, and one of inf holds it at zero.
         dim: The position axis: -2, or -1 for the layout `(..., p, n)`.
+
+    Examples:
+        >>> import torch
+        >>> from torchgfl.penalties import L1
+        >>> L1(1.0).prox(torch.tensor([[3.0, 0.5], [-2.0, 1.0]])).tolist()
+        [[2.0, 0.0], [-1.0, 0.0]]
     """
 
     _axis = None

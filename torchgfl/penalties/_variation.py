@@ -139,9 +139,20 @@ class GroupTV(_Variation):
         weights: `"position"`, `"uniform"`, or a tensor that broadcasts to `(..., n - 1)`.
         dim: The position axis: -2, or -1 for the layout `(..., p, n)`.
         lengths: The number of real rows in each item of a padded batch.
-        mask: Which rows are real, as in `prox`.
-        tol: As in `prox`, for this penalty's own `prox`. A sum or a step search sets its own.
-        backend: As in `prox`. `"triton"` turns preconditioning off.
+        mask: Which rows are real, as in `torchgfl.prox`.
+        tol: The accuracy of this penalty's `prox`, as in `torchgfl.prox`. A sum or a step search
+            sets its own.
+        backend: As in `torchgfl.prox`. `"triton"` turns preconditioning off.
+
+    Examples:
+        >>> import torch
+        >>> from torchgfl.penalties import GroupTV
+        >>> x = torch.tensor([[0.0, 0.0], [6.0, 8.0]])
+        >>> penalty = GroupTV(2.5, weights="uniform")
+        >>> penalty.value(x)
+        tensor(25.)
+        >>> penalty.prox(x).tolist()
+        [[1.5, 2.0], [4.5, 6.0]]
     """
 
     _rank = 1
@@ -183,9 +194,17 @@ class ChannelTV(GroupTV):
         weights: `"position"`, `"uniform"`, or a tensor that broadcasts to `(..., n - 1)`.
         dim: The position axis: -2, or -1 for the layout `(..., p, n)`.
         lengths: The number of real rows in each item of a padded batch.
-        mask: Which rows are real, as in `prox`.
-        tol: As in `prox`, for this penalty's own `prox`. A sum or a step search sets its own.
-        backend: As in `prox`. `"triton"` turns preconditioning off.
+        mask: Which rows are real, as in `torchgfl.prox`.
+        tol: The accuracy of this penalty's `prox`, as in `torchgfl.prox`. A sum or a step search
+            sets its own.
+        backend: As in `torchgfl.prox`. `"triton"` turns preconditioning off.
+
+    Examples:
+        >>> import torch
+        >>> from torchgfl.penalties import ChannelTV
+        >>> x = torch.tensor([[0.0, 0.0], [1.0, 8.0]])
+        >>> ChannelTV(1.0, weights="uniform").prox(x).tolist()  # only the second channel jumps
+        [[0.5, 1.0], [0.5, 7.0]]
     """
 
     _rank = 2
@@ -224,9 +243,20 @@ class GroupTVBall(_Variation):
         weights: `"position"`, `"uniform"`, or a tensor that broadcasts to `(..., n - 1)`.
         dim: The position axis: -2, or -1 for the layout `(..., p, n)`.
         lengths: The number of real rows in each item of a padded batch.
-        mask: Which rows are real, as in `prox`.
-        tol: As in `prox`, for this penalty's own `prox`. A sum or a step search sets its own.
-        backend: As in `prox`. `"triton"` turns preconditioning off.
+        mask: Which rows are real, as in `torchgfl.prox`.
+        tol: The accuracy of this penalty's `prox`, as in `torchgfl.prox`. A sum or a step search
+            sets its own.
+        backend: As in `torchgfl.prox`. `"triton"` turns preconditioning off.
+
+    Examples:
+        >>> import torch
+        >>> from torchgfl.penalties import GroupTVBall
+        >>> x = torch.tensor([[0.0, 0.0], [6.0, 8.0]])
+        >>> ball = GroupTVBall(5.0, weights="uniform")
+        >>> ball.value(x)
+        tensor(inf)
+        >>> ball.prox(x).tolist()
+        [[1.5, 2.0], [4.5, 6.0]]
     """
 
     _rank = 0

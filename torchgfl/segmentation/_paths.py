@@ -178,10 +178,10 @@ def path(
         lengths: Integers `(...)`: how many rows of each item are real. The rest are padding.
         mask: Which rows are real, as in `prox`.
         sample_weights: Positive, `(..., n)`: the weight of each row in the squared error.
-        tol: The largest relative breach of the optimality conditions to accept.
+        tol: The largest relative breach of the optimality conditions to accept, 1e-9 by default.
         max_iter: Rounds of a solve before a warning: 200, or practically no limit for `"bcd"`.
         method: `"auto"`, or `"bcd"` for the paper's Algorithm 1, which is a slow cross-check.
-        backend: `"cpu"` or `"triton"`. `"auto"` chooses by the device of `y`.
+        backend: Where to solve: `"auto"`, `"cpu"` or `"triton"`, as in `prox`.
 
     Returns:
         A `Path`: the lams, and the sorted change-points at each.

@@ -61,6 +61,17 @@ def segment(
 
     Returns:
         A `Segmentation`, or for a batch a list of them, nested as the batch is.
+
+    Examples:
+        >>> import torchgfl
+        >>> y, _, _ = torchgfl.datasets.piecewise_constant(
+        ...     300, 3, change_points=[80, 200], noise=0.3
+        ... )
+        >>> result = torchgfl.segment(y)
+        >>> result.change_points
+        [80, 200]
+        >>> result.segments
+        [(0, 80), (80, 200), (200, 300)]
     """
     rule = Rule(
         exactly=_optional_count(n_change_points, name="n_change_points"),
