@@ -21,7 +21,7 @@ from .nn import GroupFusedLasso
 from .optim._fista import FistaResult, fista
 from .segmentation import LarsPath, Path, Segmentation, first_change_points, lars, path, segment
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Pickles name a class by its module, and those of 0.1.0 name this one.
 _sys.modules[f"{__name__}._status"] = _errors
