@@ -13,10 +13,13 @@ done)
 OLDEST_PYTHON ?= $(call find_python,3.10)
 NEWEST_PYTHON ?= $(call find_python,3.13 3.12 3.11 3.10)
 
-.PHONY: demo test test-oldest test-newest lint setup
+.PHONY: demo docs test test-oldest test-newest lint setup
 
 demo: .venv/.plot
 	$(BIN)/python examples/demo.py
+
+docs: .venv/.docs
+	$(BIN)/python -m mkdocs build --strict
 
 test: .venv/.dev
 	$(BIN)/python -m pytest $(PYTEST_ARGS)
@@ -41,7 +44,7 @@ setup: .venv/.dev
 	$(BIN)/python -m pip install --quiet "$(TORCH)"
 	touch $@
 
-.venv/.plot .venv/.dev: .venv/.%: pyproject.toml .venv/.torch
+.venv/.plot .venv/.docs .venv/.dev: .venv/.%: pyproject.toml .venv/.torch
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@
 

@@ -31,6 +31,18 @@ jobs:
         env:
           PIP_NO_CACHE_DIR: "1" # torch's CUDA libraries would be on the small disk twice
 
+  docs:
+    runs-on: ubuntu-latest
+    timeout-minutes: 30
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.12"
+      - run: make docs
+        env:
+          PIP_NO_CACHE_DIR: "1"
+
   # The Makefile is for POSIX systems, so these call pip and pytest themselves.
   other:
     name: ${{ matrix.os }}
