@@ -20,6 +20,7 @@ class Machine:
         self.now = 0.0
         self.seconds = {"kernels": 1.0, "host": 1.0}
         self.calls = []
+        self.at_once = 1024
         self.spoil = lambda method, result: result
 
     def route(self, name):
@@ -32,11 +33,14 @@ class Machine:
 
             return run
 
-        return types.SimpleNamespace(
+        backend = types.SimpleNamespace(
             **{method: timed(method) for method in ("solve", "multiply", "relative_gradients")},
             obstacle=lambda device, n, p: "is too wide" if p > 100 else None,
             tiling=lambda p: p,
+            sharing=lambda count, n, p: types.SimpleNamespace(chunk=min(count, self.at_once)),
         )
+        backend.crowded = backend
+        return backend
 
     def routes_of(self, *shape, **options):
         self.calls.clear()
@@ -112,6 +116,14 @@ def test_a_hopeless_route_is_not_tried(machine):
     assert set(machine.routes_of(4, 100, 8)) == {"kernels"}
 
 
+def test_only_the_items_of_one_launch_count(machine):
+    machine.at_once = 4
+    assert machine.routes_of(16, 3000, 2) == ["host"]
+    machine.seconds = {"kernels": 5.0, "host": 1.0}  # four launches lose, though one would win
+    assert machine.routes_of(16, 9, 2)[-1] == "host"
+    assert {count for name, _, count in machine.calls if name == "kernels"} == {4}
+
+
 def test_a_capture_takes_the_kernels_and_times_nothing(machine, monkeypatch):
     machine.seconds["kernels"] = 99.0
     assert machine.routes_of(2, 9, 3)[-1] == "host"
@@ -140,7 +152,7 @@ def test_the_choice_is_logged_once(machine, caplog):
             machine.routes_of(*shape)
     timed, hopeless = caplog.messages
     assert "2 x 16 x 4" in timed and "takes the host (kernels 250 ms, host 100 ms)" in timed
-    assert "takes the host (the signals are few and long)" in hopeless
+    assert "takes the host" in hopeless and "few and long" in hopeless
 
 
 def test_trials_do_not_repeat_a_warning(machine):

@@ -31,7 +31,10 @@ _given_up: set[torch.device] = set()
 
 
 def is_capturing(device: torch.device) -> bool:
-    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+    if device.type != "cuda" or not torch.cuda.is_available():
+        return False
+    with torch.cuda.device(device):
+        return torch.cuda.is_current_stream_capturing()
 
 
 def required_kernels(need: Need) -> ModuleType:
@@ -104,7 +107,7 @@ def _passes_its_check(kernels: ModuleType, need: Need, *, raises: bool) -> bool:
                 "up before capturing, and with backend='triton' if the signals are few and long."
             )
         like = torch.empty((0, 0, need.p), dtype=need.dtype, device=need.device)
-        _faults[binary] = find_fault(kernels, like=like, feature=need.feature)
+        _faults[binary] = find_fault(kernels.crowded, like=like, feature=need.feature)
     fault = _faults[binary]
     if fault is not None:
         _give_up(need.device, _failed(need.device, fault), raises=raises)

@@ -1,6 +1,7 @@
 """Chooses between the Triton kernels and the host. docs/devices.md gives the rules."""
 
 from concurrent.futures import ThreadPoolExecutor
+from types import ModuleType
 from typing import Any, cast
 
 import torch
@@ -52,25 +53,33 @@ def _backend_for(request: Request, method: str) -> Backend:
         return cast(Backend, availability.required_kernels(need))
     is_warm = getattr(request, "warm", None) is not None
     problem = timing.ProblemClass.of(y, f"{'warm ' * is_warm}{need.feature} {method}")
-    capturing = availability.is_capturing(y.device)
-    if _is_hopeless(count, n) and not capturing:
-        timing.log_choice(problem, kernels=False, reason="the signals are few and long")
-        return HOST
-    kernels = availability.usable_kernels(need)  # even if they lose, since a capture may follow
-    if kernels is None:
-        timing.log_choice(problem, kernels=False, reason="the kernels cannot take it")
-        return HOST
-    wins = True
-    if capturing:
-        timing.log_choice(problem, kernels=True, reason="a CUDA graph is being captured")
+    if availability.is_capturing(y.device):
+        kernels = availability.usable_kernels(need)
+        wins, reason = kernels is not None, "a CUDA graph is being captured"
+    elif (kernels := _promising_kernels(need, count, checked=True)) is None:
+        wins, reason = False, "the kernels cannot take it, or its signals are few and long"
     elif torch.are_deterministic_algorithms_enabled():
-        wins = count >= _MANY_ITEMS
-        timing.log_choice(problem, kernels=wins, reason="the fixed rule for determinism")
+        wins, reason = count >= _MANY_ITEMS, "the fixed rule for determinism"
     else:
-        wins = timing.kernels_win(
-            problem, request, on_device=getattr(kernels, method), on_host=getattr(HOST, method)
+        wins, reason = timing.kernels_win(
+            problem,
+            request,
+            on_device=getattr(kernels, method),
+            on_host=getattr(HOST, method),
+            at_once=kernels.sharing(count, n, p).chunk,
         )
+    timing.log_choice(problem, kernels=wins, reason=reason)
     return cast(Backend, kernels) if wins else HOST
+
+
+def _promising_kernels(need: Need, count: int, *, checked: bool) -> ModuleType | None:
+    """They are checked even if they go on to lose, since a capture may follow."""
+    if _is_hopeless(count, need.n):
+        return None
+    kernels = availability.usable_kernels(need, checked=False)
+    if kernels is None or _is_hopeless(kernels.sharing(count, need.n, need.p).chunk, need.n):
+        return None
+    return availability.usable_kernels(need, checked=checked)
 
 
 def may_take_the_host(request: Request) -> bool:
@@ -79,14 +88,14 @@ def may_take_the_host(request: Request) -> bool:
     if y.is_cpu or request.backend == "triton":
         return False
     count, n, p = map(_example_of, y.shape)
-    if _needs_the_host(request) or count is None or n is None or p is None:
+    if _needs_the_host(request) or not (count and n and p):
         return True
-    if count * n * p == 0 or _is_hopeless(count, n):
+    if torch.are_deterministic_algorithms_enabled() and count < _MANY_ITEMS:
         return True
     dtype = torch.promote_types(y.dtype, torch.float32)
     need = Need(device=y.device, dtype=dtype, n=n, p=p, feature=_feature(request))
     with ThreadPoolExecutor(1) as thread:  # a new thread is outside the trace
-        found = thread.submit(availability.usable_kernels, need, checked=torch.cuda.is_available())
+        found = thread.submit(_promising_kernels, need, count, checked=torch.cuda.is_available())
         return found.result() is None
 
 

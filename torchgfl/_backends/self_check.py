@@ -10,6 +10,7 @@ from .._utils.errors import ConvergenceWarning
 from . import cpu
 from .constants import DEFAULT_MAX_ITER, DEFAULT_TOL
 from .protocol import Backend, GradientsRequest, ProductRequest, SolveRequest
+from .status import STATUS
 
 Feature = Literal["plain", "relative", "radius"]  # each has binaries of its own
 
@@ -41,6 +42,7 @@ def _outputs(
     """Solve and differentiate two items with every option.
 
     A real device also gets signals with more rows and jumps than a step of its kernels takes.
+    The second has enough jumps to overflow half of a workspace.
     """
     n = _LONG if like.is_cuda else _SHORT
     p = like.shape[2]
@@ -58,7 +60,7 @@ def _outputs(
         lam=torch.tensor([0.6 * p**0.5, 0.1], dtype=torch.float64, device=device),
         weights=table(n - 1),
         masses=table(n),
-        lengths=torch.tensor([n, n * 2 // 5], device=device),
+        lengths=torch.tensor([n, n * 4 // 5], device=device),
         warm=None,
         by_position=False,
         tol=DEFAULT_TOL,
@@ -96,7 +98,8 @@ def _plain_outputs(
             backend="auto",
         )
     )
-    return {"u": cold.u, "z": cold.state[:, 1:], "warm-started u": warm.u, **product._asdict()}
+    outputs = {"u": cold.u, "z": cold.state[:, 1:], "status": cold.report[:, STATUS]}
+    return outputs | {"warm-started u": warm.u, **product._asdict()}
 
 
 def _relative_outputs(backend: Backend, request: SolveRequest, *, g: Tensor) -> dict[str, Tensor]:

@@ -42,7 +42,7 @@ class ProblemClass(NamedTuple):
         return f"{self.work} of up to {shape}, {self.dtype} on {self.device}"
 
 
-_kernels_win: dict[ProblemClass, bool] = {}
+_kernels_win: dict[ProblemClass, tuple[bool, str]] = {}
 _logged: set[tuple[ProblemClass, str]] = set()
 
 
@@ -59,28 +59,27 @@ def kernels_win(
     *,
     on_device: Callable[[Any], object],
     on_host: Callable[[Any], object],
-) -> bool:
+    at_once: int,
+) -> tuple[bool, str]:
+    """With the reason. `at_once` is the number of items in a launch."""
     if problem not in _kernels_win:
         if isinstance(request, SolveRequest):
             request = request._replace(acceptable=math.inf)  # only the real call may warn
-        kernels = _best_time(on_device, request)
+        kernels = _best_time(on_device, request, count=at_once)
         host = 2 * request.y.nbytes / _HOST_BYTES_A_SECOND
         reason = f"kernels {1e3 * kernels:.3g} ms, less than the copies to and from the host"
         if kernels > host:
-            part = _part_for_the_host(request)
-            host = _best_time(on_host, part) * len(request.y) / len(part.y)
+            least = _ITEMS_A_THREAD * torch.get_num_threads()
+            count = max(_HOST_VALUES // request.y[0].numel(), least)
+            host = _best_time(on_host, request, count=count)
             reason = f"kernels {1e3 * kernels:.3g} ms, host {1e3 * host:.3g} ms"
-        _kernels_win[problem] = kernels <= host
-        log_choice(problem, kernels=kernels <= host, reason=reason)
+        _kernels_win[problem] = kernels <= host, reason
     return _kernels_win[problem]
 
 
-def _part_for_the_host(request: Any) -> Any:
-    count = max(_HOST_VALUES // request.y[0].numel(), _ITEMS_A_THREAD * torch.get_num_threads())
-    return request._make(x[:count] if isinstance(x, Tensor) else x for x in request)
-
-
-def _best_time(run: Callable[[Any], object], request: Any) -> float:
+def _best_time(run: Callable[[Any], object], whole: Any, *, count: int) -> float:
+    """For the whole request, judged by its first `count` items."""
+    request = whole._make(x[:count] if isinstance(x, Tensor) else x for x in whole)
     times: list[float] = []
     while len(times) < _LEAST_RUNS or (len(times) < _MOST_RUNS and sum(times) < _ENOUGH_SECONDS):
         _wait_for(request.y.device)
@@ -88,7 +87,7 @@ def _best_time(run: Callable[[Any], object], request: Any) -> float:
         run(request)
         _wait_for(request.y.device)
         times.append(clock() - began)
-    return min(times)
+    return min(times) * len(whole.y) / len(request.y)
 
 
 def _wait_for(device: torch.device) -> None:

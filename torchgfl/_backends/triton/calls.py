@@ -49,5 +49,6 @@ def _enter(
     TILE: tl.constexpr,
     WIDE: tl.constexpr,
 ) -> Block:
+    tl.debug_barrier()  # the step's sums use the same shared memory as its caller's last ones
     item = load_item(given, channels(GROUPS, LANES), scale)
     return step(item, open_space(place, given.p, TILE, WIDE), *arguments)

@@ -87,10 +87,13 @@ class Sharing(NamedTuple):
     chunk: int  # items in a launch
 
 
-def sharing(count: int, n: int, p: int) -> Sharing:
-    """The smallest groups that fit the batch in one launch, or else the largest."""
+def sharing(count: int, n: int, p: int, *, crowded: bool = False) -> Sharing:
+    """The smallest groups that fit the batch in one launch, or else the largest.
+
+    If `crowded`, there is room for one region alone.
+    """
     whole = words_for(n, p, capacity=n)
-    regions = max(WORKSPACE_LIMIT // (8 * whole), 1)
+    regions = 1 if crowded else max(WORKSPACE_LIMIT // (8 * whole), 1)
     fixed = words_for(n, p, capacity=0)
     plan = Sharing(members=1, part_words=whole, part_capacity=n, chunk=min(regions, count))
     while plan.chunk < count and plan.members < MOST_MEMBERS.value:
@@ -114,7 +117,7 @@ def obstacle(device: torch.device, *, n: int, p: int) -> str | None:
     return None
 
 
-def solve(request: SolveRequest) -> SolveResult:
+def solve(request: SolveRequest, *, crowded: bool = False) -> SolveResult:
     y = request.y
     count, n, p = y.shape
     u = y.new_empty(y.shape)
@@ -144,6 +147,7 @@ def solve(request: SolveRequest) -> SolveResult:
         max_iter=request.max_iter,
         u=u,
         state=state,
+        crowded=crowded,
         MEANING=meaning.value,
     )
     if not request.keep_state:
@@ -151,18 +155,22 @@ def solve(request: SolveRequest) -> SolveResult:
     return SolveResult(u=u, state=state, report=report)
 
 
-def multiply(request: ProductRequest) -> ProductResult:
-    return _multiply(request, None, of_lam=None)
+def multiply(request: ProductRequest, *, crowded: bool = False) -> ProductResult:
+    return _multiply(request, None, of_lam=None, crowded=crowded)
 
 
-def relative_gradients(request: GradientsRequest) -> GradientsResult:
+def relative_gradients(request: GradientsRequest, *, crowded: bool = False) -> GradientsResult:
     of_lam = request.y.new_zeros(len(request.y), dtype=torch.float64)
-    x, s = _multiply(request.product(), request, of_lam=of_lam)
+    x, s = _multiply(request.product(), request, of_lam=of_lam, crowded=crowded)
     return GradientsResult(y=x, lam=of_lam, weights=s)
 
 
 def _multiply(
-    request: ProductRequest, relative: GradientsRequest | None, *, of_lam: Tensor | None
+    request: ProductRequest,
+    relative: GradientsRequest | None,
+    *,
+    of_lam: Tensor | None,
+    crowded: bool,
 ) -> ProductResult:
     y = request.y
     count, n, _ = y.shape
@@ -192,6 +200,7 @@ def _multiply(
         x=x,
         s=_table(s, spare=state),
         of_lam=_table(of_lam, spare=state),
+        crowded=crowded,
         RELATIVE=relative is not None,
     )
     return ProductResult(x=x, s=s)
@@ -239,11 +248,11 @@ def _lengths(lengths: Tensor | None, y: Tensor) -> Tensor:
     return lengths.long()
 
 
-def _launch(kernel: Any, like: Tensor, **arguments: Any) -> None:
+def _launch(kernel: Any, like: Tensor, *, crowded: bool, **arguments: Any) -> None:
     """One launch, unless the batch is too large for the workspace even in the largest groups."""
     count, n, p = like.shape
     tiles = tiling(p)
-    plan = sharing(count, n, p)
+    plan = sharing(count, n, p, crowded=crowded)
     groups = -(-plan.chunk // plan.members)
     workspace = like.new_empty(8 * groups * plan.members * plan.part_words, dtype=torch.uint8)
     context: Any = contextlib.nullcontext()
