@@ -6,6 +6,8 @@ in a clone, which holds the old version.
 
 import argparse
 import ast
+import dataclasses
+import functools
 import json
 import os
 import re
@@ -24,34 +26,30 @@ RELEASE = "6c640b7"
 P = 32
 
 
+@functools.cache
+def loops_in(name: str) -> list[tuple[range, range]]:
+    """If it is a file of the kernels, the lines of each loop's header and of its body."""
+    file = Path(name)
+    is_ours = file.parent.name in ("triton", "_triton") and "torchgfl" in file.parts[-4:-1]
+    if not is_ours or file.stem in ("__init__", "launch", "interpreter", "failures"):
+        return []
+    return [
+        (range(node.lineno, node.body[0].lineno), range(node.body[0].lineno, node.end_lineno + 1))
+        for node in ast.walk(ast.parse(file.read_text()))
+        if isinstance(node, ast.For | ast.While)
+    ]
+
+
 class StepCounter:
     """Counts the trips of every loop in the kernels. A sum or a scan is part of its trip."""
 
     def __init__(self) -> None:
         self.trips = 0
-        self._loops: dict[str, list[tuple[range, range]]] = {}
-
-    def loops_in(self, file: str) -> list[tuple[range, range]]:
-        """The lines of each loop's header, and of its body."""
-        if file not in self._loops:
-            self._loops[file] = [
-                (
-                    range(node.lineno, node.body[0].lineno),
-                    range(node.body[0].lineno, node.end_lineno + 1),
-                )
-                for node in ast.walk(ast.parse(Path(file).read_text()))
-                if isinstance(node, ast.For | ast.While)
-            ]
-        return self._loops[file]
 
     def __call__(self, frame: FrameType, event: str, _: object) -> Any:
-        file = Path(frame.f_code.co_filename)
-        host_side = file.stem in ("__init__", "launch", "interpreter", "failures")
-        if file.parent.name not in ("triton", "_triton") or "torchgfl" not in file.parts[-4:-1]:
+        loops = loops_in(frame.f_code.co_filename)
+        if not loops:
             return None
-        if host_side:
-            return None
-        loops = self.loops_in(str(file))
         previous = 0
 
         def on_line(frame: FrameType, event: str, _: object) -> Any:
@@ -68,8 +66,10 @@ class StepCounter:
 
 def count_an_item(name: str, seed: int) -> dict[str, int]:
     """A load counts every lane that is not masked, even if another lane has the same address."""
-    from triton.runtime.interpreter import InterpreterBuilder
+    from triton.runtime.interpreter import InterpreterBuilder, interpreter_builder
 
+    options = dataclasses.replace(interpreter_builder.options, sanitize_overflow=False)
+    interpreter_builder.options = options  # which halves the time
     workload = WORKLOADS[name]
     y = steps(seed + 1, *workload.shape[1:], workload.steps)[seed].to(workload.dtype)
     workload.prox(y[:2], backend="triton")  # gets the kernels' check done
@@ -179,10 +179,27 @@ def measure(tree: Path, what: str, *, items: int) -> dict[str, float]:
     return json.loads(subprocess.check_output(command, env=environment, text=True))
 
 
+def set_up_each_module_once() -> None:
+    """The interpreter does it at every call, which is most of the old version's time."""
+    from triton.runtime import interpreter
+
+    run = interpreter.InterpretedFunction.__call__
+    seen = set()
+
+    def call(function: Any, *arguments: Any, **keywords: Any) -> Any:
+        if function.fn.__module__.startswith("torchgfl") and function in seen:
+            return function.rewrite()(*arguments, **keywords)
+        seen.add(function)
+        return run(function, *arguments, **keywords)
+
+    interpreter.InterpretedFunction.__call__ = call
+
+
 def work(what: str, tree: Path, *, items: int) -> dict[str, float]:
     if what == "instructions":
         sys.path.insert(0, str(tree / "examples" / "benchmarks"))
         return count_instructions(released=tree != ROOT)
+    set_up_each_module_once()
     counts = [count_an_item(what, seed) for seed in range(items)]
     return {name: sum(count[name] for count in counts) / items for name in counts[0]}
 
