@@ -10,8 +10,8 @@ from torch.testing import assert_close
 import torchgfl
 from torchgfl import first_change_points, lars, path
 from torchgfl._backends.cpu import bcd
-from torchgfl._backends.cpu.lanes import rows_at
 from torchgfl._backends.cpu.lars import _descend
+from torchgfl._backends.cpu.pointers import rows_at
 
 N = 17
 D = 1 / log_uniform(N - 1).numpy()

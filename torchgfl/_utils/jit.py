@@ -8,6 +8,7 @@ from numba.core.registry import CPUDispatcher
 from numba.extending import intrinsic
 
 from .cache import KernelCache
+from .linking import KernelCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -39,6 +40,8 @@ class _Either(_Kernel):
 
     def _version_for(self, first: Any) -> Any:
         without, with_cells = self.versions
+        if isinstance(first, types.StarArgTuple | types.StarArgUniTuple):
+            first = first[0]
         if first[first.fields.index("cells")] == types.none:
             return without
         return with_cells
@@ -51,25 +54,19 @@ class _Either(_Kernel):
 
 
 def _compile(function: Function, **options: Any) -> Any:
-    return _Kernel(py_func=function, locals={}, targetoptions=options)
+    return _Kernel(
+        py_func=function, locals={}, targetoptions=options, pipeline_class=KernelCompiler
+    )
 
 
 def step(function: Function) -> Function:
     """Compile a function that only other kernels call."""
-    return cast(Function, _compile(function, **_STEP))
+    return cast(Function, _compile(function, forceinline=False, **_STEP))
 
 
 def inline(function: Function) -> Function:
-    """Compile a small step into each of its callers."""
+    """Compile a step into each of its callers."""
     return cast(Function, _compile(function, forceinline=True, **_STEP))
-
-
-def spliced(function: Function) -> Function:
-    """Paste a step that calls large ones into its caller before compiling.
-
-    numba optimises a function again with all that it calls, so each level of calls costs seconds.
-    """
-    return cast(Function, _compile(function, inline="always", **_STEP))
 
 
 def entry(function: Function) -> Function:

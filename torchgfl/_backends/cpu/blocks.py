@@ -3,9 +3,11 @@
 import math
 from typing import Any, NamedTuple
 
-from ..._utils.jit import inline, step
+from ..._utils.jit import inline
+from .cases import by_type
 from .item import Item, mass_at, mass_between, weight_at
-from .lanes import Pointer, Rows, prefetch, total, zeros
+from .lanes import LANES, largest, total, zeros
+from .pointers import Pointer, Rows, prefetch, totals
 
 _LONG_ROW = 64  # groups of lanes
 
@@ -27,6 +29,7 @@ class Blocks(NamedTuple):
     mass: Pointer  # (blocks,)
     reach: Pointer  # (blocks,): the prefix sums' largest distance from their chord
     least: Pointer  # (blocks,): the smallest w at an edge after one of the block's rows
+    last: Pointer  # (blocks,): w at the edge after its last row
     energy: Pointer  # (blocks,): the sum of m |y|^2
     cells: Any  # None, or CellBlocks, which stand in for `mass`
 
@@ -36,7 +39,7 @@ def count_blocks(n: int, shift: int) -> int:
     return ((n - 1) >> shift) + 1
 
 
-@step
+@by_type
 def summarise(item: Item, blocks: Blocks, norms: Rows, first: int, last: int) -> None:
     """Fill blocks first to last - 1. `norms` is scratch, one group of lanes per row of a block."""
     # Reading a block by columns hides the stream from the hardware, unless the rows are long.
@@ -44,10 +47,9 @@ def summarise(item: Item, blocks: Blocks, norms: Rows, first: int, last: int) ->
     for q in range(first, last):
         lo = q << blocks.shift
         hi = min(lo + (1 << blocks.shift), item.n)
-        mass = 0.0
-        for i in range(lo, hi):
-            mass += mass_at(item, i)
-            norms[i - lo, 0] = zeros()
+        mass = mass_between(item, lo, hi)
+        for i in range(1 << blocks.shift):
+            norms[i, 0] = zeros()
         energy = zeros()
         for c in range(item.groups):
             centre = item.centre[0, c]
@@ -64,24 +66,27 @@ def summarise(item: Item, blocks: Blocks, norms: Rows, first: int, last: int) ->
             for i in range(lo, hi - 1):
                 bridge += (item.y[i, c] * item.scale - centre - mean) * mass_at(item, i)
                 norms[i - lo, 0] += bridge * bridge
-        reach = 0.0
-        for i in range(hi - lo - 1):
-            reach = max(reach, total(norms[i, 0]))
+        reaches = zeros()
+        for i in range(0, hi - lo, LANES):
+            reaches = max(reaches, totals(norms, i))
         blocks.mass[q] = mass
         blocks.energy[q] = total(energy)
-        blocks.reach[q] = math.sqrt(reach)
-        blocks.least[q] = least_weight(item, lo + 1, min(hi, item.n - 1))
+        blocks.reach[q] = math.sqrt(largest(reaches))
+        note_weights(item, blocks, q, lo, hi)
 
 
 @inline
-def least_weight(item: Item, first: int, last: int) -> float:
-    if first > last:
-        return math.inf
-    least = min(weight_at(item, first), weight_at(item, last))
+def note_weights(item: Item, blocks: Blocks, q: int, lo: int, hi: int) -> None:
+    first = lo + 1
+    last = min(hi, item.n - 1)
+    least = blocks.last[q] = math.inf
+    if first <= last:
+        blocks.last[q] = weight_at(item, last)
+        least = min(weight_at(item, first), blocks.last[q])
     if item.has_weights:  # the named weights are concave, so their ends are enough
         for t in range(first + 1, last):
             least = min(least, weight_at(item, t))
-    return least
+    blocks.least[q] = least
 
 
 @inline

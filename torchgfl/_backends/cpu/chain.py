@@ -8,7 +8,11 @@ from typing import Any, NamedTuple
 
 from ..._utils.jit import inline, step
 from ..constants import CHANGE_ROUNDING, EPS, SUPPORT_ROUNDING
-from .lanes import Lanes, Pointer, Rows, total, zeros
+from .cases import unrolled
+from .lanes import LANES, Lanes, largest, roots, total, where_positive, zeros
+from .pointers import Pointer, Rows, as_row
+
+_CANCELLED = 1 / 64  # of its first term: a smaller sum has lost digits
 
 
 class CellChain(NamedTuple):
@@ -32,7 +36,7 @@ class Chain(NamedTuple):
     size: Pointer  # (k + 1,): about |a|, which sets the rounding error
     a: Rows  # (k + 1, p): means
     z: Pointer  # (k,)
-    limit: Pointer  # (k,): l
+    limit: Pointer  # (k,): l, with room for entries -1 and k
     V: Rows  # (k, p): the dual, with rows -1 and k zero
     square: Pointer  # (k,): |V_j|^2
     overlap: Pointer  # (k,): V_j . V_{j+1}
@@ -47,6 +51,7 @@ class Chain(NamedTuple):
     slope: Pointer
     precision: Pointer
     before: Pointer
+    spread: Pointer  # M's diagonal
     cells: Any  # None, or a CellChain, which stands in for r, inverse_pivot, e and overlap
 
 
@@ -103,7 +108,7 @@ def inverse_pivot_at(chain: Chain, j: int, c: int) -> float:
     return chain.inverse_pivot[j]
 
 
-@step
+@unrolled
 def sweep(chain: Chain, k: int, tie: float) -> None:
     """Minimise exactly in each z_j in turn. An edge whose pull is within `tie` of l gets z = 0."""
     a = chain.a
@@ -128,13 +133,7 @@ def sweep(chain: Chain, k: int, tie: float) -> None:
     for c in range(chain.groups):
         A[0, c] = zeros()
     for j in range(k):
-        squares = zeros()
-        for c in range(chain.groups):
-            left = a[j, c] + (A[0, c] - a[j, c]) * gain
-            A[0, c] = left
-            difference = B[j + 1, c] - left
-            squares += difference * difference
-        distance = math.sqrt(total(squares))
+        distance = math.sqrt(_advance_filter(chain, j, gain))
         variance = sA + right_variance[j]
         best = distance * (1.0 / chain.limit[j]) - variance
         rounding = EPS * (chain.size[j] + chain.size[j + 1])
@@ -143,7 +142,34 @@ def sweep(chain: Chain, k: int, tie: float) -> None:
         sA = (sA + z[j]) * gain
 
 
-@step
+@inline
+def _advance_filter(chain: Chain, j: int, gain: float) -> float:
+    """Take A on to segment j, and return |B - A|^2.
+
+    That is a quadratic in the gain, so its sums need not wait for the last edge's z.
+    """
+    A = chain.W
+    aheads = mixed = lags = zeros()
+    for c in range(chain.groups):
+        a = chain.a[j, c]
+        ahead = chain.W[j + 1, c] - a
+        lag = a - A[0, c]
+        aheads += ahead * ahead
+        mixed += ahead * lag
+        lags += lag * lag
+        A[0, c] = a - lag * gain
+    ahead_squared = total(aheads)
+    square = ahead_squared + gain * (2.0 * total(mixed) + gain * total(lags))
+    if square > _CANCELLED * ahead_squared:
+        return square
+    squares = zeros()
+    for c in range(chain.groups):
+        difference = chain.W[j + 1, c] - A[0, c]
+        squares += difference * difference
+    return total(squares)
+
+
+@unrolled
 def merge(chain: Chain, k: int) -> int:
     """Drop the edges with z = 0, joining their segments. Returns the number of edges left."""
     a = chain.a
@@ -180,7 +206,7 @@ def move_segment(chain: Chain, source: int, target: int) -> None:
         chain.a[target, c] = chain.a[source, c]
 
 
-@step
+@unrolled
 def update_dual(chain: Chain, k: int) -> float:
     """Factor T + diag z and set V = M G.
 
@@ -204,6 +230,7 @@ def update_dual(chain: Chain, k: int) -> float:
         chain.inverse_pivot[j] = inverse_pivot
         chain.e[j] = e
     change = 0.0
+    pulls = zeros()
     for j in range(k - 1, -1, -1):
         inverse_pivot = chain.inverse_pivot[j]
         e = chain.e[j]
@@ -218,21 +245,23 @@ def update_dual(chain: Chain, k: int) -> float:
         chain.overlap[j] = total(with_next)
         bound = chain.limit[j] * chain.limit[j]
         moved = chain.moved[j]
-        change += moved * (bound - total(with_old)) - CHANGE_ROUNDING * abs(moved) * bound
-    return change
+        change += (moved - CHANGE_ROUNDING * abs(moved)) * bound
+        pulls += with_old * moved
+    return change - total(pulls)
 
 
 @step
 def support_error(chain: Chain, k: int) -> float:
     """The largest | |V_j| / l_j - 1 | beyond rounding. Where z_j = 0 only an excess counts."""
-    error = 0.0
-    for j in range(k):
-        bound = chain.limit[j] * chain.limit[j]
-        if abs(chain.square[j] - bound) <= error * bound:  # spares most square roots
-            continue
-        excess = math.sqrt(chain.square[j]) - chain.limit[j]
-        if chain.z[j] > 0.0:
-            excess = abs(excess)
-        neighbours = chain.limit[max(j - 1, 0)] + chain.limit[min(j + 1, k - 1)]
-        error = max(error, (excess - SUPPORT_ROUNDING * neighbours) / chain.limit[j])
-    return error
+    errors = zeros()
+    chain.limit[-1] = chain.limit[0]
+    chain.limit[k] = chain.limit[k - 1]
+    for j in range(0, k, LANES):
+        limits = as_row(chain.limit, j, k - j)[0, 0]
+        excess = roots(as_row(chain.square, j, k - j)[0, 0]) - limits
+        excess = where_positive(as_row(chain.z, j, k - j)[0, 0], abs(excess), excess)
+        neighbours = (
+            as_row(chain.limit, j - 1, k - j)[0, 0] + as_row(chain.limit, j + 1, k - j)[0, 0]
+        )
+        errors = max((excess - SUPPORT_ROUNDING * neighbours) / limits, errors)  # drops 0 / 0
+    return largest(errors)

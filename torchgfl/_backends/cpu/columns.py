@@ -12,7 +12,8 @@ from numba.extending import intrinsic
 
 from ..._utils.jit import entry, inline, step
 from .item import Matrices, address_of, signal_of
-from .lanes import LANES, Signal, floats_at, floats_of, prefetch, signal_at, singles_at
+from .lanes import LANES, swap_bit
+from .pointers import Signal, floats_at, floats_of, prefetch, signal_at, singles_at
 
 _BAND = 32  # rows of the far matrix at a time, while the next ones are fetched
 _CACHE_LINE = 64  # bytes
@@ -47,11 +48,10 @@ def _turn_tile(
 
 def _swap_bit(builder: Any, vectors: list[Any], bit: int) -> list[Any]:
     """Exchange one bit of the row number with that of the lane number."""
-    swapped = []
+    swapped = list(vectors)
     for i in range(LANES):
-        lanes = [(lane & ~bit | i & bit) + (LANES if lane & bit else 0) for lane in range(LANES)]
-        choice = ir.VectorType(ir.IntType(32), LANES)(lanes)
-        swapped.append(builder.shuffle_vector(vectors[i & ~bit], vectors[i | bit], choice))
+        if not i & bit:
+            swapped[i], swapped[i | bit] = swap_bit(builder, vectors[i], vectors[i | bit], bit)
     return swapped
 
 

@@ -8,18 +8,8 @@ import numpy as np
 from ..._utils.jit import inline, replaced, step
 from ..constants import LEAST_LIMIT
 from ..status import BAD_MASSES, NOT_FINITE
-from .lanes import (
-    LANES,
-    Lanes,
-    Pointer,
-    Rows,
-    Signal,
-    floats_at,
-    signal_at,
-    singles_at,
-    total,
-    zeros,
-)
+from .lanes import LANES, Lanes, lane_numbers, total, where_positive, zeros
+from .pointers import Pointer, Rows, Signal, as_row, floats_at, signal_at, singles_at
 
 # Data outside this range are rescaled, which keeps every product below within float64.
 SMALLEST = 2.0**-40
@@ -229,6 +219,19 @@ def squared_limit(item: Item, t: int) -> float:
     if item.by_position:
         return (item.lam * item.lam / item.n) * (float(t) * float(item.n - t))
     return item.lam * item.lam
+
+
+@inline
+def squared_limits(item: Item, first: int, count: int) -> Lanes:
+    """The same for `count` edges from position `first`, in the first lanes."""
+    if item.has_weights:
+        w = as_row(item.weights, first - 1, count)[0, 0]
+        limits = where_positive(w, where_positive(math.inf - w, w * item.lam, w), w)
+        return limits * limits
+    if item.by_position:
+        t = lane_numbers() + float(first)
+        return (t * (float(item.n) - t)) * (item.lam * item.lam / item.n)
+    return zeros() + item.lam * item.lam
 
 
 @inline

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._utils.jit import either, entry, inline, replaced, spliced, step
+from ..._utils.jit import either, entry, inline, replaced, step
 from ..constants import (
     PRODUCT_SPARE_STEPS,
     PRODUCT_STEPS_AN_EDGE,
@@ -32,8 +32,9 @@ from .item import (
     signal_of,
     unit_for,
 )
-from .lanes import Pointer, Signal, total, zeros
+from .lanes import total, zeros
 from .newton import back_substitute, solve_hessian
+from .pointers import Pointer, Signal
 from .rounds import NO_ROOM
 from .solver import write_rows
 from .variants import load_item, scale_bands, update_dual
@@ -66,7 +67,7 @@ def multiply_items(batch: Batch, product: Product, space: Space, first: int, las
     return last
 
 
-@spliced
+@inline
 def _multiply_item(batch: Batch, product: Product, space: Space, work: Workspace, b: int) -> bool:
     """Returns False if it needs more room. y, g and x take turns in the staging room."""
     chain = work.chain

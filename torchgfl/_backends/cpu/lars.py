@@ -9,7 +9,8 @@ import math
 import numpy as np
 
 from ..._utils.jit import entry, inline
-from .lanes import LANES, Rows, rows_at, total, zeros
+from .lanes import LANES, total, zeros
+from .pointers import Rows, rows_at
 
 _TIE = 1e-12
 _NOISELESS = 1e-10  # a deviation from the interpolant below this share of V is rounding

@@ -16,7 +16,7 @@ from ..protocol import (
     SolveResult,
 )
 from ..status import BAD_LAM, LAM, PEAK_SLOPE, REPORT_COLUMNS, ROUNDS, STATUS
-from . import bcd, scalar
+from . import bcd, scalar, windows
 from .failures import report_failures, warn_of_a_stalled_product
 from .item import Batch, Matrices
 from .jacobian import Product, multiply_items
@@ -82,6 +82,8 @@ def _solve(request: SolveRequest, *, raises: bool) -> SolveResult:
         _solve_by_bcd(y, batch, task, constrained=request.constrained)
     elif request.constrained:
         run(_staging(_radius_kernel(batch), batch.y), batch, task, count=count, output=task.u)
+    elif not request.relative and windows.suits(batch, task):
+        _solve_long_items(batch, task, u.numpy())
     else:
         kernel = _PENALISED
         if request.relative:
@@ -92,6 +94,14 @@ def _solve(request: SolveRequest, *, raises: bool) -> SolveResult:
     if np.count_nonzero(report_array[:, STATUS]):
         report_failures(request, report_array, raises=raises)
     return SolveResult(u=u, state=state, report=report)
+
+
+def _solve_long_items(batch: Batch, task: Task, u: np.ndarray) -> None:
+    """In windows, until one cannot be. That one and the rest are solved whole."""
+    done = 0
+    while done < len(u) and windows.solve_in_windows(batch, task, u[done], done):
+        done += 1
+    run(_PENALISED, batch, task, count=len(u), output=task.u, skipped=done)
 
 
 def _staging(kernel: Kernel, *signals: Matrices) -> Kernel:

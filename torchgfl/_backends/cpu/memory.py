@@ -3,6 +3,7 @@
 import ctypes
 import mmap
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from .item import Matrices
 
 _HUGE_PAGE = 1 << 21
 _USE_HUGE_PAGES = 14  # MADV_HUGEPAGE: only a hint, which a kernel may ignore
+_POPULATE = 23  # MADV_POPULATE_WRITE, which changes no value. Linux before 5.14 refuses it.
 _WORTH_A_KERNEL = 1 << 16  # values to transpose
 _COPIES_A_SOLVE = 8  # a value is moved about this much faster than it is solved
 _ABSENT = np.empty((0, 0))
@@ -47,6 +49,15 @@ def new_output(like: Tensor, *, shape: tuple[int, ...] | None = None) -> Tensor:
         skipped = -out.data_ptr() % mmap.PAGESIZE
         _madvise(out.data_ptr() + skipped, out.nbytes - skipped, _USE_HUGE_PAGES)
     return out
+
+
+def fault_in(output: Matrices, *, until: Callable[[], bool]) -> None:
+    """Have the system make the pages of one item, so that writing it later is quick."""
+    if sys.platform == "linux":
+        end = output.address + output.n * output.p * output.itemsize
+        for address in range(output.address + -output.address % mmap.PAGESIZE, end, _HUGE_PAGE):
+            if until() or _madvise(address, min(_HUGE_PAGE, end - address), _POPULATE):
+                return
 
 
 def lies_by_columns(tensor: Tensor) -> bool:

@@ -8,7 +8,7 @@ from .blocks import Blocks
 from .cells.item import clear_undetermined, close_gaps
 from .chain import Chain
 from .item import TINY_SQUARED, Item
-from .lanes import Pointer, Signal
+from .pointers import Pointer, Signal
 
 
 @inline

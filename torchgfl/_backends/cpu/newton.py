@@ -2,14 +2,17 @@
 
 import math
 
-from ..._utils.jit import inline, spliced, step
+from ..._utils.jit import either, inline, step
 from ..constants import CLOSINGS, HALVINGS, LEAST_INNOVATION, NEWTON_CG_STEPS
+from .cases import unrolled
 from .chain import Chain
 from .lanes import total, zeros
 from .variants import gain_at, hessian_bands, inverse_pivot_at, update_dual
 
+_ROUGH = 0.15  # a tolerance that the preconditioner alone is taken to meet
 
-@spliced
+
+@inline
 def newton_step(chain: Chain, k: int, tolerance: float) -> bool:
     """Take a projected Newton step on 1 / |V_j| = 1 / l_j. Returns whether it was a plain one."""
     z = chain.z
@@ -83,16 +86,20 @@ def solve_hessian(chain: Chain, k: int, tolerance: float, max_steps: int, holdin
     product = chain.product
     for j in range(k):
         s[j] = direction[j] = s[j] if holding else 0.0
+    _fit_preconditioner(chain, k)
     if holding:
         _apply_hessian(chain, k)
         for j in range(k):
             residual[j] -= product[j]
             direction[j] = 0.0
-    _fit_preconditioner(chain, k)
     goal = 0.0
     previous = 1.0
     for done in range(max_steps + 1):
         energy = _precondition(chain, k)
+        if done == 0 and tolerance >= _ROUGH and not holding:
+            for j in range(k):
+                s[j] = product[j]
+            return True
         if done == 0:
             goal = energy * tolerance * tolerance
         if energy <= goal or done == max_steps:
@@ -122,6 +129,7 @@ def _fit_preconditioner(chain: Chain, k: int) -> None:
     link = 1.0
     for j in range(k - 1, -1, -1):
         h, beside, M_next = hessian_bands(chain, j, M_next)
+        chain.spread[j] = M_next
         beside *= link
         if not chain.square[j] > 0.0:
             h = 1.0
@@ -156,9 +164,45 @@ def _precondition(chain: Chain, k: int) -> float:
     return energy
 
 
+@unrolled
+def _apply_from_both_ends(chain: Chain, k: int) -> float:
+    """Set product = H direction, and return direction . product.
+
+    Left of the diagonal, a row of M is its diagonal entry times products of e. So one running sum
+    from each end serves, and no matrix is written.
+    """
+    V = chain.V
+    running = chain.W  # row 0 from the left, row 1 from the right
+    from_the_right = chain.moved
+    for c in range(chain.groups):
+        running[0, c] = running[1, c] = zeros()
+    for j in range(k):
+        i = k - 1 - j
+        x = chain.direction[j]
+        gain = chain.e[j - 1]
+        pull = chain.direction[i] * chain.spread[i]
+        back_gain = chain.e[i - 1]
+        ahead = behind = zeros()
+        for c in range(chain.groups):
+            v = V[j, c]
+            left = running[0, c] = v * x + running[0, c] * gain
+            ahead += v * left
+            v = V[i, c]
+            right = running[1, c]
+            behind += v * right
+            running[1, c] = v * (pull * back_gain) + right * back_gain
+        chain.product[j] = total(ahead)
+        from_the_right[i] = total(behind)
+    curvature = 0.0
+    for j in range(k):
+        chain.product[j] = chain.product[j] * chain.spread[j] + from_the_right[j]
+        curvature += chain.direction[j] * chain.product[j]
+    return curvature
+
+
 @step
-def _apply_hessian(chain: Chain, k: int) -> float:
-    """Set product = H direction with one tridiagonal solve, and return direction . product."""
+def _apply_by_solving(chain: Chain, k: int) -> float:
+    """The same with cell weights, by one tridiagonal solve."""
     V = chain.V
     W = chain.W
     for c in range(chain.groups):
@@ -172,6 +216,9 @@ def _apply_hessian(chain: Chain, k: int) -> float:
     for j in range(k):
         curvature += chain.direction[j] * chain.product[j]
     return curvature
+
+
+_apply_hessian = either(_apply_from_both_ends, _apply_by_solving)
 
 
 @inline

@@ -9,9 +9,10 @@ from torch import Tensor
 from ..._utils.jit import entry, inline, step
 from ..._utils.threads import share_range
 from .item import Matrices, fill_rows, signal_of, unit_for
-from .lanes import LANES, Signal, rows_at, total, zeros
+from .lanes import LANES, total, zeros
 from .memory import compact, integers, matrices, new_output, table
 from .memory import zeros as zeroed
+from .pointers import Signal, rows_at
 
 _SMALL = 1e-100  # squares of differences outside this range are taken after scaling
 _LARGE = 1e100

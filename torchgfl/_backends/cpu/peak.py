@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._utils.jit import entry
 from .item import Batch, length_of
-from .lanes import signal_at
+from .pointers import signal_at
 from .relative import locate_peak, measure_peak
 from .solver import prepare_item
 from .workspace import Space, carve

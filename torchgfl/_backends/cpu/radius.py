@@ -6,7 +6,7 @@ ends as a bracketed search on exact ones.
 
 import math
 
-from ..._utils.jit import inline, spliced, step
+from ..._utils.jit import inline, step
 from ..constants import (
     EXACT_SLOPE,
     FAR_INSIDE,
@@ -23,8 +23,9 @@ from ..constants import (
 from ..status import CONVERGED, KKT_ERROR, ROUNDS, STATUS, UNFINISHED
 from .chain import Chain
 from .item import Item, weight_at, with_lam
-from .lanes import Pointer, zeros
+from .lanes import zeros
 from .newton import back_substitute, solve_hessian
+from .pointers import Pointer
 from .rounds import NO_ROOM, Goal, iterate
 from .variants import gain_at, merge, row_distance, shift_at, update_dual, update_shifts
 from .working_set import set_edge
@@ -70,7 +71,7 @@ def _breaks_a_ban(item: Item, radius: float) -> bool:
     return banned and radius < math.inf
 
 
-@spliced
+@inline
 def meet_radius(
     item: Item, work: Workspace, k: int, radius: float, goal: Goal, report: Pointer
 ) -> tuple[int, Item]:

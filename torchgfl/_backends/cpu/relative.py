@@ -7,20 +7,21 @@ import math
 
 import numpy as np
 
-from ..._utils.jit import entry, inline, spliced, step
+from ..._utils.jit import entry, inline, step
 from ..status import LAM, PEAK_EDGE, PEAK_FACTOR, PEAK_SLOPE, PIECE_END, PIECE_START
 from .columns import add_to_rows
 from .item import Batch, Item, Matrices, length_of, make_item, row_of, weight_at, with_lam
-from .lanes import Pointer, Signal, rows_at, signal_at, total, zeros
+from .lanes import total, zeros
+from .pointers import Pointer, Signal, rows_at, signal_at
 from .reading import measure_segment
-from .working_set import find_violators
+from .violators import find_violators
 from .workspace import Workspace
 
 _FAR_BELOW = 2.0**-45  # times the data's size: an l that any real pull exceeds
 _WEIGHT_STRIDE = 2.0**40
 
 
-@spliced
+@inline
 def locate_peak(item: Item, work: Workspace, energy: float) -> tuple[int, int, int]:
     """The edge that sets lambda_max, or 0 if nothing pulls, between the bounds of its piece."""
     lightest, heaviest = _weight_range(item)
@@ -47,7 +48,7 @@ def _weight_range(item: Item) -> tuple[float, float]:
     return (lightest, heaviest) if heaviest else (1.0, 1.0)
 
 
-@spliced
+@inline
 def _worst_violator(item: Item, work: Workspace, energy: float) -> tuple[int, int, int]:
     chain, blocks, scan = work
     for c in range(item.groups):
@@ -59,8 +60,8 @@ def _worst_violator(item: Item, work: Workspace, energy: float) -> tuple[int, in
         hi = _end_of_piece(item, lo)
         chain.start[0] = lo
         chain.start[1] = hi
-        measure_segment(item, blocks, chain, j=0, lo=lo, hi=hi)
-        count, violation = find_violators(item, blocks, chain, scan, k=0, tol=0.0, flood=False)
+        measure_segment(item, blocks, chain, 0, lo, hi)
+        count, violation = find_violators(item, blocks, chain, scan, 0, 0.0, False, False)
         if count and violation > worst:
             worst = violation
             peak = (lo, scan.found[0], hi)
@@ -81,8 +82,8 @@ def _end_of_piece(item: Item, lo: int) -> int:
 def measure_peak(item: Item, work: Workspace, lo: int, t: int, hi: int) -> float:
     """Put V_t in row 0 of the chain's a, in the solver's scale, and return its length."""
     chain = work.chain
-    measure_segment(item, work.blocks, chain, j=0, lo=lo, hi=hi)
-    measure_segment(item, work.blocks, chain, j=1, lo=lo, hi=t)
+    measure_segment(item, work.blocks, chain, 0, lo, hi)
+    measure_segment(item, work.blocks, chain, 1, lo, t)
     squares = zeros()
     for c in range(item.groups):
         chain.a[0, c] = (chain.a[0, c] - chain.a[1, c]) * float(t - lo)
@@ -96,7 +97,7 @@ def _slope_of(report: np.ndarray, b: int) -> Signal:
     return signal_at(address, report.shape[1] - PEAK_SLOPE, 8)
 
 
-@spliced
+@inline
 def scale_by_the_peak(
     item: Item, work: Workspace, energy: float, reports: np.ndarray, b: int
 ) -> Item:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._utils.jit import inline, spliced, step
+from ..._utils.jit import inline, step
 from ..constants import (
     FAST,
     FIRST_FLOOD,
@@ -18,12 +18,16 @@ from ..constants import (
     TIE_SHARE,
 )
 from ..status import CONVERGED, KKT_ERROR, ROUNDS, STATUS, UNFINISHED
+from .blocks import Blocks
+from .cases import unrolled
 from .chain import Chain, support_error
 from .item import Item, row_of
-from .lanes import Pointer, zeros
+from .lanes import zeros
 from .newton import newton_step
+from .pointers import Pointer
 from .variants import give_at, measure_segment, merge, sweep, update_dual
-from .working_set import find_violators, insert, propose, seed_edges, set_edge
+from .violators import find_violators
+from .working_set import insert, propose, seed_edges, set_edge
 from .workspace import Workspace
 
 NO_ROOM = -1
@@ -60,11 +64,16 @@ def start(item: Item, work: Workspace, warm: np.ndarray, b: int) -> int:
         set_edge(item, chain, j, position=t, z=z[t] if warm.size else 0.0)
     chain.start[0] = 0
     chain.start[k + 1] = item.n
-    for j in range(k + 1):
-        measure_segment(item, blocks, chain, j, chain.start[j], chain.start[j + 1])
+    _measure_all(item, blocks, chain, k)
     for c in range(item.groups):
         chain.V[-1, c] = zeros()
     return k
+
+
+@unrolled
+def _measure_all(item: Item, blocks: Blocks, chain: Chain, k: int) -> None:
+    for j in range(k + 1):
+        measure_segment(item, blocks, chain, j, chain.start[j], chain.start[j + 1])
 
 
 @step
@@ -78,7 +87,7 @@ def iterate(item: Item, work: Workspace, k: int, goal: Goal, report: Pointer) ->
     for done in range(1, max(goal.max_iter, 1) + 1):
         k, error, settled = _solve_reduced(chain, k, target, tol)
         flood = done >= FIRST_FLOOD and done % FLOOD_EVERY == 0
-        count, violation = find_violators(item, blocks, chain, scan, k, tol, flood)
+        count, violation = find_violators(item, blocks, chain, scan, k, tol, flood, done > 1)
         report[KKT_ERROR] = max(error, violation)
         report[ROUNDS] = done
         solved = count == 0 and error <= tol and settled
@@ -90,7 +99,7 @@ def iterate(item: Item, work: Workspace, k: int, goal: Goal, report: Pointer) ->
         k += count
         target = TARGET_SHARE * tol
         if count:
-            target = max(NEXT_SHARE * min(violation, 1.0) ** 1.25, target)
+            target = max(NEXT_SHARE * _five_fourths(min(violation, 1.0)), target)
     report[STATUS] = CONVERGED if report[KKT_ERROR] <= tol else UNFINISHED
     if not settled:  # edges that Newton's step closed must not leave jumps of rounding size
         k = merge(chain, k)
@@ -98,7 +107,7 @@ def iterate(item: Item, work: Workspace, k: int, goal: Goal, report: Pointer) ->
     return k
 
 
-@spliced
+@inline
 def _solve_reduced(chain: Chain, k: int, target: float, tol: float) -> tuple[int, float, bool]:
     """Solve the reduced problem to `target`. Returns k, the error, and whether no tie is left."""
     error = 0.0
@@ -124,7 +133,7 @@ def _solve_reduced(chain: Chain, k: int, target: float, tol: float) -> tuple[int
     return k, error, False
 
 
-@spliced
+@inline
 def _sweep_and_merge(chain: Chain, k: int, tol: float) -> tuple[int, float]:
     """Returns the number of edges left, and their error."""
     if k:
@@ -132,6 +141,11 @@ def _sweep_and_merge(chain: Chain, k: int, tol: float) -> tuple[int, float]:
     k = merge(chain, k)
     update_dual(chain, k)
     return k, support_error(chain, k)
+
+
+@inline
+def _five_fourths(x: float) -> float:
+    return x * math.sqrt(math.sqrt(x))
 
 
 @inline

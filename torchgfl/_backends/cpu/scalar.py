@@ -32,7 +32,8 @@ from .item import (
     weight_at,
 )
 from .jacobian import Product
-from .lanes import LANES, rows_at, signal_at, total, zeros
+from .lanes import LANES, total, zeros
+from .pointers import rows_at, signal_at
 from .solver import Task, check_options, mark_free_breaks
 
 _READS_PER_ROW = 100  # of the rows done, beyond which it gives up

@@ -7,6 +7,7 @@ import torch
 
 from ..._utils.threads import Chunks, share
 from .item import Batch, Matrices
+from .memory import fault_in
 from .solver import summarise_part, write_part
 from .workspace import Space, capacity_for, make_space
 
@@ -27,9 +28,17 @@ class Kernel(NamedTuple):
 
 
 def run(
-    kernel: Kernel, batch: Batch, job: Any, *, count: int, output: Matrices | None = None
+    kernel: Kernel,
+    batch: Batch,
+    job: Any,
+    *,
+    count: int,
+    output: Matrices | None = None,
+    skipped: int = 0,
 ) -> None:
-    """Share the items among threads, each with one workspace."""
+    """Share the items after the first `skipped` among threads, each with one workspace."""
+    if skipped == count:
+        return
     values = batch.y.n * batch.y.p
     threads = torch.get_num_threads()
     alone = count == 1 and threads > 1 and values >= _LARGE and not batch.lengths.size
@@ -39,7 +48,8 @@ def run(
 
     def work(chunks: Chunks) -> None:
         space = None
-        for first, last in chunks:
+        for begin, end in chunks:
+            first, last = begin + skipped, end + skipped
             if kernel.shortcut is None:
                 space = _run_general(kernel, batch, job, space, first=first, last=last)
                 continue
@@ -47,7 +57,7 @@ def run(
                 space = _run_general(kernel, batch, job, space, first=first, last=first + 1)
                 first += 1
 
-    share(work, count=count, values=count * values, threads=threads)
+    share(work, count=count - skipped, values=(count - skipped) * values, threads=threads)
 
 
 def _can_be_shared(kernel: Kernel, batch: Batch) -> bool:
@@ -86,7 +96,10 @@ def _run_general(
 def _run_one_large_item(
     kernel: Kernel, batch: Batch, job: Any, *, output: Matrices, threads: int
 ) -> None:
-    """One thread iterates. All of them share the first read and the write."""
+    """One thread iterates. All of them share the first read and the write.
+
+    Meanwhile another has the output's pages made, which takes longer than writing to them.
+    """
     y = batch.y
     space = _first_space(kernel, batch)._replace(shared=True)
 
@@ -101,6 +114,15 @@ def _run_one_large_item(
 
     if kernel.uses_blocks:
         share(read, count=-(-y.n >> space.shift), values=y.n * y.p, threads=threads)
-    used = _run_general(kernel, batch, job, space, first=0, last=1)
-    if used is space:  # a larger one is not shared, and has written everything
+    used: list[Space] = []
+
+    def iterate_or_prepare(chunks: Chunks) -> None:
+        for first, _ in chunks:
+            if first == 0:
+                used.append(_run_general(kernel, batch, job, space, first=0, last=1))
+            else:
+                fault_in(output, until=lambda: bool(used))
+
+    share(iterate_or_prepare, count=2, values=y.n * y.p, threads=threads)
+    if used[0] is space:  # a larger one is not shared, and has written everything
         share(write, count=y.n, values=y.n * y.p, threads=threads)

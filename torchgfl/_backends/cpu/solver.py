@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._utils.jit import entry, inline, replaced, spliced, step
+from ..._utils.jit import entry, inline, replaced, step
 from ..constants import FIRST_TARGET, TARGET_SHARE, TIGHTEST_TOL
 from ..status import (
     BAD_LAM,
@@ -39,8 +39,9 @@ from .item import (
     unit_for,
     with_lam,
 )
-from .lanes import Pointer, Signal, total, zeros
+from .lanes import total, zeros
 from .missing import settle_undetermined, spread_of_masses, without_gaps
+from .pointers import Pointer, Signal
 from .radius import meet_radius, strength_to_start
 from .relative import scale_by_the_peak
 from .rounds import NO_ROOM, Goal, iterate, start
@@ -94,7 +95,7 @@ def solve_items(
     return last
 
 
-@spliced
+@inline
 def _solve_item(
     radii: np.ndarray | None,
     relative: bool | None,
@@ -134,7 +135,7 @@ def _solve_item(
     return True
 
 
-@spliced
+@inline
 def _search(
     item: Item, work: Workspace, task: Task, b: int, energy: float, radii: np.ndarray | None
 ) -> tuple[int, Item]:

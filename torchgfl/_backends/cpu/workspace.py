@@ -10,7 +10,8 @@ from ..._utils.jit import either, inline, step
 from .blocks import Blocks, CellBlocks, count_blocks
 from .chain import CellChain, Chain
 from .item import Matrices
-from .lanes import LANES, Pointer, Rows, floats_at, integers_at, rows_at
+from .lanes import LANES
+from .pointers import Pointer, Rows, column_at, floats_at, integers_at, rows_at
 
 _LANE_BYTES = 8 * LANES
 _LEAST_SHIFT = 3
@@ -25,13 +26,13 @@ def _slots(names: str) -> Any:
 
 
 # The buffer's parts, in order.
-_BLOCK_VECTORS = _slots("mass reach least energy walk_norm")
+_BLOCK_VECTORS = _slots("mass reach least last energy walk_norm")
 _BLOCK_MATRICES = _slots("sums walk")
 _SINGLE_ROWS = _slots("centre level")  # `norms` follows them
-_EDGE_MATRICES = _slots("a V W")
+_EDGE_MATRICES = _slots("a V W seen")
 _EDGE_VECTORS = _slots(
     "start r size z limit square overlap inverse_pivot e "
-    "moved s residual direction product slope precision found before"
+    "moved s residual direction product slope precision found before seen_start slack spread"
 )
 # With cell weights, these follow.
 _CELL_BLOCK_MATRICES = _slots("mass skew")
@@ -62,6 +63,9 @@ class Scan(NamedTuple):
     walk_norm: Pointer  # (blocks + 1,)
     norms: Rows  # (rows of a block, one group): |V|^2, lane by lane
     found: Pointer  # (capacity,): positions of the new edges
+    seen: Rows  # (k, p): V at the last scan, with rows -1 and k zero
+    seen_start: Pointer  # (k + 2,): the segments then
+    slack: Pointer  # (k + 1,): how far V could then move in each, and stay within l
 
 
 class Workspace(NamedTuple):
@@ -210,7 +214,7 @@ def carve(space: Space) -> Workspace:
         size=_floats(vectors, _EDGE_VECTORS.size),
         a=_rows(matrices, _EDGE_MATRICES.a, spare=0),
         z=_floats(vectors, _EDGE_VECTORS.z),
-        limit=_floats(vectors, _EDGE_VECTORS.limit),
+        limit=floats_at(_address(vectors, _EDGE_VECTORS.limit) + 8),
         V=_rows(matrices, _EDGE_MATRICES.V, spare=1),
         square=_floats(vectors, _EDGE_VECTORS.square),
         overlap=_floats(vectors, _EDGE_VECTORS.overlap),
@@ -225,6 +229,7 @@ def carve(space: Space) -> Workspace:
         slope=_floats(vectors, _EDGE_VECTORS.slope),
         precision=_floats(vectors, _EDGE_VECTORS.precision),
         before=_floats(vectors, _EDGE_VECTORS.before),
+        spread=_floats(vectors, _EDGE_VECTORS.spread),
         cells=cell_chain,
     )
     blocks = Blocks(
@@ -233,6 +238,7 @@ def carve(space: Space) -> Workspace:
         mass=_floats(block_vectors, _BLOCK_VECTORS.mass),
         reach=_floats(block_vectors, _BLOCK_VECTORS.reach),
         least=_floats(block_vectors, _BLOCK_VECTORS.least),
+        last=_floats(block_vectors, _BLOCK_VECTORS.last),
         energy=_floats(block_vectors, _BLOCK_VECTORS.energy),
         cells=cell_blocks,
     )
@@ -241,7 +247,10 @@ def carve(space: Space) -> Workspace:
         level=_rows(single_rows, _SINGLE_ROWS.level, spare=0),
         walk=_rows(block_matrices, _BLOCK_MATRICES.walk, spare=0),
         walk_norm=_floats(block_vectors, _BLOCK_VECTORS.walk_norm),
-        norms=_rows(norms, 0, spare=0),
+        norms=column_at(norms.address),
         found=integers_at(_address(vectors, _EDGE_VECTORS.found)),
+        seen=_rows(matrices, _EDGE_MATRICES.seen, spare=1),
+        seen_start=integers_at(_address(vectors, _EDGE_VECTORS.seen_start)),
+        slack=_floats(vectors, _EDGE_VECTORS.slack),
     )
     return Workspace(chain=chain, blocks=blocks, scan=scan)

@@ -3,10 +3,11 @@
 import math
 
 from ...._utils.jit import inline, step
-from ..blocks import Blocks, least_weight, whole_blocks
+from ..blocks import Blocks, note_weights, whole_blocks
 from ..chain import Chain
 from ..item import Item
-from ..lanes import Lanes, Rows, prefetch, total, zeros
+from ..lanes import Lanes, total, zeros
+from ..pointers import Rows, prefetch
 from ..workspace import Scan
 from .chain import LEAST_MASS
 from .item import cell_mass, centred
@@ -20,7 +21,7 @@ def summarise(item: Item, blocks: Blocks, norms: Rows, first: int, last: int) ->
         hi = min(lo + (1 << blocks.shift), item.n)
         blocks.energy[q] = _sum_block(item, blocks, norms, q, lo, hi)
         blocks.reach[q] = _measure_bends(item, blocks, norms, q, lo, hi)
-        blocks.least[q] = least_weight(item, lo + 1, min(hi, item.n - 1))
+        note_weights(item, blocks, q, lo, hi)
 
 
 @inline

@@ -21,18 +21,8 @@ from ..item import (
     value_at,
     weight_at,
 )
-from ..lanes import (
-    LANES,
-    Lanes,
-    Pointer,
-    Rows,
-    Signal,
-    channels_in,
-    largest,
-    total,
-    where_positive,
-    zeros,
-)
+from ..lanes import LANES, Lanes, largest, total, where_positive, zeros
+from ..pointers import Pointer, Rows, Signal, channels_in
 
 _SAMPLE = 4  # rows in each of the three samples that set the centre
 

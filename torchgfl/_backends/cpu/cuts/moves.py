@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._utils.jit import inline, step
-from ..lanes import Pointer, Rows, total, zeros
+from ..lanes import total, zeros
+from ..pointers import Pointer, Rows
 
 WINDOW = 32  # candidates either side of its old place, among which a cut is chosen anew
 SPAN = 64  # candidates: the scores of segments that span no more are tabled

@@ -12,8 +12,9 @@ from ...._utils.threads import Chunks, share
 from ...constants import EPS, spare_candidates
 from ...protocol import JumpsRequest
 from ..item import LARGEST, SMALLEST, Batch, largest_value, length_of, load_item, unit_for
-from ..lanes import LANES, Pointer, Rows, floats_at, integers_at, rows_at, total, zeros
+from ..lanes import LANES, total, zeros
 from ..memory import compact, integers, matrices, table
+from ..pointers import Pointer, Rows, floats_at, integers_at, rows_at
 from .moves import RING, SPAN, WINDOW, Search, best_cut, choose, merge, relocate, score_of
 
 _PASSES = 8

@@ -1,0 +1,312 @@
+"""Pointers and matrices in compiled code, read and written a group of lanes at a time.
+
+`Rows` are the solver's own, padded with zeros to whole groups of lanes. A `Signal` is a user's
+float32 or float64 matrix: reading converts and masks the last group, and so does writing.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from .lanes import DOUBLES, I32, LANES, LANES_TYPE, LanesType, call, splat, swap_bit
+
+_LEAST_PAGE = 4096  # bytes
+Rows: TypeAlias = Any
+Signal: TypeAlias = Any
+Pointer: TypeAlias = Any
+_I64 = ir.IntType(64)
+_FLOATS = ir.VectorType(ir.FloatType(), LANES)
+
+
+class _RowsType(types.Type):
+    pass
+
+
+class _SignalType(types.Type):
+    pass
+
+
+ROWS = _RowsType("Rows")
+_column = _RowsType("Column")  # rows of one group, whatever p is
+_signal = _SignalType("Signal")
+
+
+@register_model(_RowsType)
+class _RowsModel(models.StructModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, [("data", types.voidptr), ("groups", types.int64)])
+
+
+@register_model(_SignalType)
+class _SignalModel(models.StructModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        members = [("data", types.voidptr), ("p", types.int64), ("itemsize", types.int64)]
+        super().__init__(manager, kind, members)
+
+
+@intrinsic
+def totals(typing: Any, rows: Any, first: Any) -> Any:
+    """Lane i is `total(rows[first + i, 0])`. Together they take a third of the instructions."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = builder.bitcast(builder.extract_value(arguments[0], 0), DOUBLES.as_pointer())
+        cells = [builder.gep(data, [builder.add(arguments[1], _I64(i))]) for i in range(LANES)]
+        vectors = [builder.load(cell, align=8) for cell in cells]
+        for bit in (1, 2, 4):
+            vectors = [
+                builder.fadd(*swap_bit(builder, a, b, bit))
+                for a, b in zip(vectors[::2], vectors[1::2], strict=True)
+            ]
+        return vectors[0]
+
+    return LANES_TYPE(_column, types.int64), lower
+
+
+@intrinsic
+def as_row(typing: Any, values: Any, first: Any, count: Any) -> Any:
+    """Some values of a float64 vector, as a signal of one row."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values, first, count = arguments
+        data = builder.bitcast(builder.gep(values, [first]), cgutils.voidptr_t)
+        return cgutils.make_anonymous_struct(builder, [data, count, _I64(8)])
+
+    return _signal(values, types.int64, types.int64), lower
+
+
+@intrinsic
+def channels_in(typing: Any, signal: Any, c: Any) -> Any:
+    """1 in the lanes of group c that are channels of the signal, and 0 in the padding."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        matrix, group = arguments
+        _, p, _ = cgutils.unpack_tuple(builder, matrix, 3)
+        return builder.uitofp(_mask(builder, p, builder.mul(group, _I64(LANES))), DOUBLES)
+
+    return LANES_TYPE(_signal, types.int64), lower
+
+
+@intrinsic
+def floats_of(typing: Any, matrix: Any) -> Any:
+    """A pointer to the values of a float64 signal."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = builder.extract_value(*arguments, 0)
+        return builder.bitcast(data, context.get_value_type(signature.return_type))
+
+    return types.CPointer(types.float64)(matrix), lower
+
+
+@intrinsic
+def prefetch(typing: Any, signal: Any, i: Any, c: Any) -> Any:
+    """Start loading `signal[i, c]` into the cache. It need not exist."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        matrix, row, group = arguments
+        data, p, itemsize = cgutils.unpack_tuple(builder, matrix, 3)
+        offset = builder.add(builder.mul(row, p), builder.mul(group, _I64(LANES)))
+        cell = builder.gep(data, [builder.mul(offset, itemsize)])
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), cell, I32(0), I32(2), I32(1))
+        return context.get_dummy_value()
+
+    return types.none(_signal, types.int64, types.int64), lower
+
+
+@intrinsic
+def floats_at(typing: Any, address: Any) -> Any:
+    """A pointer to the float64 values at an address."""
+    return types.CPointer(types.float64)(types.int64), _lower_pointer
+
+
+@intrinsic
+def integers_at(typing: Any, address: Any) -> Any:
+    """A pointer to the int64 values at an address."""
+    return types.CPointer(types.int64)(types.int64), _lower_pointer
+
+
+@intrinsic
+def singles_at(typing: Any, address: Any) -> Any:
+    """A pointer to the float32 values at an address."""
+    return types.CPointer(types.float32)(types.int64), _lower_pointer
+
+
+@intrinsic
+def rows_at(typing: Any, address: Any, groups: Any) -> Any:
+    """The rows at an address, each `groups` lanes long."""
+    return ROWS(types.int64, types.int64), _lower_struct
+
+
+@intrinsic
+def column_at(typing: Any, address: Any) -> Any:
+    """The rows of one group at an address."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _lower_struct(context, builder, signature, [*arguments, _I64(1)])
+
+    return _column(types.int64), lower
+
+
+@intrinsic
+def itemsize_of(typing: Any, signal: Any) -> Any:
+    return types.int64(_signal), lambda _, builder, __, x: builder.extract_value(*x, 2)
+
+
+@intrinsic
+def with_itemsize(typing: Any, signal: Any, itemsize: Any) -> Any:
+    return _signal(_signal, types.int64), lambda _, builder, __, x: builder.insert_value(*x, 2)
+
+
+@intrinsic
+def signal_at(typing: Any, address: Any, p: Any, itemsize: Any) -> Any:
+    """The row-major matrix at an address, of p columns and 4 or 8 bytes a value."""
+    return _signal(types.int64, types.int64, types.int64), _lower_struct
+
+
+def _lower_pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.inttoptr(*arguments, context.get_value_type(signature.return_type))
+
+
+def _lower_struct(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    address, *sizes = arguments
+    data = builder.inttoptr(address, cgutils.voidptr_t)
+    return cgutils.make_anonymous_struct(builder, [data, *sizes])
+
+
+def _is_cell(matrix: Any, index: Any) -> bool:
+    return (
+        matrix in (ROWS, _column, _signal)
+        and isinstance(index, types.BaseTuple)
+        and len(index) == 2
+    )
+
+
+@type_callable(operator.getitem)
+def _infer_load(context: Any) -> Any:
+    return lambda matrix, index: LANES_TYPE if _is_cell(matrix, index) else None
+
+
+@type_callable(operator.setitem)
+def _infer_store(context: Any) -> Any:
+    return lambda matrix, index, value: (
+        types.none if _is_cell(matrix, index) and value == LANES_TYPE else None
+    )
+
+
+def _row_cell(builder: Any, rows: Any, index: Any) -> Any:
+    data, groups = cgutils.unpack_tuple(builder, rows, 2)
+    # LLVM does not unroll a loop with assembly in it. One of unknown length is too short to gain.
+    with builder.if_then(
+        builder.not_(call(builder, "llvm.is.constant.i64", ir.IntType(1), groups))
+    ):
+        builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
+    j, c = cgutils.unpack_tuple(builder, index, 2)
+    data = builder.bitcast(data, DOUBLES.as_pointer())
+    return builder.gep(data, [builder.add(builder.mul(j, groups), c)])
+
+
+@lower_builtin(operator.getitem, _RowsType, types.BaseTuple)
+def _load_row(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.load(_row_cell(builder, *arguments), align=8)
+
+
+@lower_builtin(operator.setitem, _RowsType, types.BaseTuple, LanesType)
+def _store_row(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    rows, index, lanes = arguments
+    builder.store(lanes, _row_cell(builder, rows, index), align=8)
+    return context.get_dummy_value()
+
+
+def _mask(builder: Any, p: Any, first_channel: Any) -> Any:
+    lane = ir.VectorType(_I64, LANES)(list(range(LANES)))
+    return builder.icmp_signed("<", lane, splat(builder, builder.sub(p, first_channel)))
+
+
+def _masks_are_free(context: Any) -> bool:
+    """Without AVX-512 a masked access is slow, and on ARM it goes value by value."""
+    _, _, features = context.codegen().magic_tuple()
+    return "+avx512f" in features
+
+
+def _branch(
+    builder: Any, condition: Any, usual: Callable[[], Any], rare: Callable[[], Any]
+) -> None:
+    with builder.if_else(condition, likely=True) as branches:
+        for branch, emit in zip(branches, (usual, rare), strict=True):
+            with branch:
+                emit()
+
+
+def _access(builder: Any, signal: Any, index: Any, act: Callable[..., None]) -> None:
+    """Emit `act(vector type, its name, pointer, mask, whether it is full)` for both types."""
+    data, p, itemsize = cgutils.unpack_tuple(builder, signal, 3)
+    i, c = cgutils.unpack_tuple(builder, index, 2)
+    channel = builder.mul(c, _I64(LANES))
+    offset = builder.add(builder.mul(i, p), channel)
+    mask = _mask(builder, p, channel)
+    full = builder.icmp_signed(">=", builder.sub(p, channel), _I64(LANES))
+    with builder.if_else(builder.icmp_signed("==", itemsize, _I64(4))) as branches:
+        for branch, vector, name in zip(branches, (_FLOATS, DOUBLES), ("f32", "f64"), strict=True):
+            with branch:
+                cell = builder.gep(builder.bitcast(data, vector.element.as_pointer()), [offset])
+                act(
+                    vector,
+                    f"v{LANES}{name}.p0",
+                    builder.bitcast(cell, vector.as_pointer()),
+                    mask,
+                    full,
+                )
+
+
+@lower_builtin(operator.getitem, _SignalType, types.BaseTuple)
+def _load_signal(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    signal, index = arguments
+    result = cgutils.alloca_once(builder, DOUBLES)
+
+    def load(vector: Any, name: str, cell: Any, mask: Any, full: Any) -> None:
+        def keep(value: Any) -> None:
+            builder.store(builder.fpext(value, DOUBLES), result)
+
+        def masked() -> None:
+            intrinsic = f"llvm.masked.load.{name}"
+            keep(call(builder, intrinsic, vector, cell, I32(4), mask, vector(None)))
+
+        def beyond_the_row() -> None:
+            """Reading past the last channel is harmless within its page of memory."""
+            place = builder.and_(builder.ptrtoint(cell, _I64), _I64(_LEAST_PAGE - 1))
+            _branch(
+                builder,
+                builder.icmp_signed("<=", place, _I64(_LEAST_PAGE - 8 * LANES)),
+                lambda: keep(builder.select(mask, builder.load(cell, align=4), vector(None))),
+                masked,
+            )
+
+        if _masks_are_free(context):
+            masked()
+        else:
+            _branch(builder, full, lambda: keep(builder.load(cell, align=4)), beyond_the_row)
+
+    _access(builder, signal, index, load)
+    return builder.load(result)
+
+
+@lower_builtin(operator.setitem, _SignalType, types.BaseTuple, LanesType)
+def _store_signal(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    signal, index, lanes = arguments
+
+    def store(vector: Any, name: str, cell: Any, mask: Any, full: Any) -> None:
+        value = builder.fptrunc(lanes, vector)
+
+        def masked() -> None:
+            call(builder, f"llvm.masked.store.{name}", ir.VoidType(), value, cell, I32(4), mask)
+
+        if _masks_are_free(context):
+            masked()
+        else:
+            _branch(builder, full, lambda: builder.store(value, cell, align=4), masked)
+
+    _access(builder, signal, index, store)
+    return context.get_dummy_value()

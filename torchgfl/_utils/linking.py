@@ -1,0 +1,55 @@
+"""Compiles each entry as one program, and its steps only as far as that needs.
+
+numba optimises each function together with all that it calls, and makes machine code of that. For
+a step, which Python never calls, both are wasted at every level of calls.
+"""
+
+from types import SimpleNamespace
+from typing import Any
+
+import numba
+from llvmlite.binding import Linkage
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+
+_NEWEST_TESTED = (0, 68)  # this rests on private parts of numba, so later ones take the long way
+
+
+class _LinkedOnly(JITCodeLibrary):
+    def _optimize_final_module(self) -> None:
+        """The entry that links it in does that."""
+
+    def _finalize_final_module(self) -> None:
+        self._finalize_dynamic_globals()
+        self._finalized = True
+
+    @property
+    def codegen(self) -> Any:
+        """Once it is final, numba asks only to set a global in its machine code."""
+        if self._finalized:
+            return SimpleNamespace(set_env=lambda name, environment: None)
+        return self._codegen
+
+    def get_pointer_to_function(self, name: str) -> int:
+        self._ensure_finalized()
+        return 0
+
+
+class _Whole(JITCodeLibrary):
+    def _optimize_final_module(self) -> None:
+        """Steps become private, so that they lose the many arguments that they do not read."""
+        for function in self._final_module.functions:
+            if function.linkage == Linkage.linkonce_odr and "torchgfl" in function.name:
+                function.linkage = Linkage.internal
+                if b"alwaysinline" not in b" ".join(function.attributes):
+                    function.add_function_attribute("noinline")
+        super()._optimize_final_module()
+
+
+class KernelCompiler(Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        if numba.version_info.short <= _NEWEST_TESTED:
+            library = _LinkedOnly if self.state.flags.no_cpython_wrapper else _Whole
+            self.state.library = library(self.state.targetctx.codegen(), function.__qualname__)
+            self.state.library.enable_object_caching()
+        return super().compile_extra(function)
