@@ -1,4 +1,4 @@
-"""Time the prox against copying its input, with its backward pass, two threads and its memory."""
+"""Time the prox against a copy into existing memory, with its backward pass, threads and memory."""
 
 import argparse
 from functools import partial
@@ -14,21 +14,21 @@ def measure(name: str) -> None:
     y = workload.signal()
     jumps = torchgfl.solve(y, workload.lam, weights=workload.weights).jumps.sum() / len(y)
     torch.set_num_threads(1)
-    forward = best_time(lambda: workload.prox(y), 15)
-    clone, numpy_copy = best_time(y.clone), best_time(y.numpy().copy)
+    forward = best_time(lambda: workload.prox(y), 7)
+    target = y.clone()
+    copy = best_time(lambda: target.copy_(y))
     extra = max(peak_memory(lambda: workload.prox(y)) / y.nbytes - 1, 0)
     leaf, upstream = y.clone().requires_grad_(), torch.randn_like(y)
     recorded, u = best_time(lambda: workload.prox(leaf)), workload.prox(leaf)
     backward = best_time(lambda: torch.autograd.grad(u, leaf, upstream, retain_graph=True))
     torch.set_num_threads(2)
-    threaded = best_time(lambda: workload.prox(y), 15)  # an idle core is slow at first
+    threaded = best_time(lambda: workload.prox(y), 7)  # an idle core is slow at first
     print_row(
         name,
         " x ".join(map(str, y.shape)),
         f"{jumps:,.0f}",
         f"{1e3 * forward:.0f}",
-        f"{forward / clone:.1f}",
-        f"{forward / numpy_copy:.1f}",
+        f"{forward / copy:.1f}",
         f"{backward / recorded:.2f}",
         f"{forward / threaded:.2f}",
         f"{extra:.2f}",
@@ -81,8 +81,7 @@ def main() -> None:
         "batch x n x p",
         "jumps an item",
         "ms",
-        "/ clone",
-        "/ NumPy copy",
+        "copies",
         "backward / forward",
         "speed-up on 2 threads",
         "extra memory / input",

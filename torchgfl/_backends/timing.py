@@ -28,17 +28,17 @@ class ProblemClass(NamedTuple):
     device: torch.device
     dtype: torch.dtype
     work: str
-    count: int
+    items: int
     n: int
     p: int
 
     @classmethod
     def of(cls, y: Tensor, work: str) -> "ProblemClass":
-        count, n, p = (1 << (size - 1).bit_length() for size in y.shape)
-        return cls(device=y.device, dtype=y.dtype, work=work, count=count, n=n, p=p)
+        items, n, p = (1 << (size - 1).bit_length() for size in y.shape)
+        return cls(device=y.device, dtype=y.dtype, work=work, items=items, n=n, p=p)
 
     def __str__(self) -> str:
-        shape = f"{self.count} x {self.n} x {self.p}"
+        shape = f"{self.items} x {self.n} x {self.p}"
         return f"{self.work} of up to {shape}, {self.dtype} on {self.device}"
 
 

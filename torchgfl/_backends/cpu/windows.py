@@ -60,10 +60,10 @@ def solve_in_windows(batch: Batch, task: Task, u: np.ndarray, b: int) -> bool:
     solve = _solver(batch, task, b, rows=_PILOT_ROWS)
     fewest = _PILOT_ROWS
     for lo in np.linspace(0, n, _PILOTS + 2)[1:-1].astype(int).tolist():
-        fewest = min(fewest, np.count_nonzero(solve(lo, lo + _PILOT_ROWS).state[1:] > 0))
+        fewest = min(fewest, int((solve(lo, lo + _PILOT_ROWS).state[1:] > 0).sum()))
         if fewest < _LEAST_PILOT_JUMPS:
             return False
-    margin = int(_MARGIN_JUMPS * _PILOT_ROWS // fewest)
+    margin = _MARGIN_JUMPS * _PILOT_ROWS // fewest
     borders = np.linspace(0, n, max(n // (_MARGINS_A_WINDOW * margin), 2) + 1).astype(int).tolist()
     solved: dict[tuple[int, int], _Solved | None] = {}
     for _ in range(_PASSES):

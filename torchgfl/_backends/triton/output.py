@@ -6,7 +6,7 @@ from .chain import shifts_of
 from .item import Item, limits_of, load_rows, store_rows, weights_at
 from .language import Block, inlined, real, row_sums, whole
 from .pieces import list_pieces, load_pieces
-from .relative import Peak, gradient_of_the_peak
+from .relative import gradient_of_the_peak
 from .shared import FREE, LEAST_LIMIT, SCALE
 from .workspace import LIMIT, SQUARE, START, R, Space, Z, get, get_index
 
@@ -27,8 +27,8 @@ def copy_rows(item: Item, c: Space, signal: Block) -> None:
 
 
 @inlined
-def write_segments(item: Item, c: Space, k: Block, signal: Block, peak: Peak = None) -> None:
-    """Give each row its segment's row of a, plus a peak's gradient if there is one."""
+def write_segments(item: Item, c: Space, k: Block, signal: Block, peak: Block = None) -> None:
+    """Give each row its segment's row of a, plus the gradient of a `Peak` if there is one."""
     count = list_pieces(c, k, every=True)
     for first in range(0, count, c.tile.shape[0]):
         pieces = load_pieces(item, c, first + c.tile, count)

@@ -11,7 +11,7 @@ from .evidence import Judge, Verdict, raw_total, variances_of, verdict_on, windo
 
 _MOST_LOST = (0.9, 0.7)  # the move of a step, and of a bend, has to keep this share of the score
 _FAR_MOVE = 8  # rows
-_SHARP_REACH = np.int64(2)  # rows. A literal would compile its callee again.
+_SHARP_REACH = 2  # rows
 _ROUGH = 30.0  # times the variance of the shortest bends
 _ROUNDING = 1e-12  # relative: only a clear gain moves a cut, so ties stay put
 # A long window is searched coarsely, and then again around the best place.
