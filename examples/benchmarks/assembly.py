@@ -5,13 +5,12 @@ import re
 import tempfile
 
 STEPS = [
-    "summarise",
-    "add_rows",
+    "prepare_item",
     "find_violators",
     "sweep",
     "update_dual",
-    "_apply_hessian",
-    "_write_solution",
+    "_apply_from_both_ends",
+    "write_rows",
 ]
 KINDS = {
     "packed arithmetic": r"v?(add|sub|mul|fn?madd\d+|fn?msub\d+)pd\s.*",
@@ -27,15 +26,14 @@ def main() -> None:
         from common import print_header, print_row
 
         import torchgfl
-        from torchgfl._backends.cpu import blocks, chain, newton, solver, working_set
+        from torchgfl._backends.cpu import solver
 
         torchgfl.prox(torch.randn(9, 2), 1.0)
+    (listing,) = solver.solve_items.inspect_asm().values()
+    functions = re.split(r"^(?=_ZN8torchgfl\S*:$)", listing, flags=re.MULTILINE)
     print_header("step", *KINDS, "widest register")
     for name in STEPS:
-        step = next(
-            vars(m)[name] for m in (blocks, chain, newton, working_set, solver) if name in vars(m)
-        )
-        code = "\n".join(step.inspect_asm().values())
+        code = next(text for text in functions if re.match(rf"\S*\d{name}B", text))
         counts = (len(re.findall(pattern, code)) for pattern in KINDS.values())
         print_row(f"`{name}`", *counts, max(re.findall(r"%([xyz]mm)\d", code)))
 
