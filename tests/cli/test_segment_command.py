@@ -276,3 +276,11 @@ def test_centimorgans_make_no_seg_file(run, tmp_path, capsys):
 def test_small_means_keep_their_digits(run):
     found = run(text(TABLE.assign(a=TABLE.a * 1e-8)))
     assert_allclose(found.mean_a * 1e8, run(text()).mean_a, atol=1e-6)
+
+
+@pytest.mark.parametrize("form", ["{:,.2f}", "{:.0f}%", "${:.2f}"])
+def test_a_series_of_dressed_numbers_is_not_lost(run, form):
+    sales = (2000 + 100 * TABLE.a).map(form.format)
+    frame = pandas.DataFrame({"date": pandas.date_range("2024", periods=60), "b": TABLE.b})
+    with pytest.raises(SystemExit, match=r"line 2, column 'sales'.*is not a number"):
+        run(text(frame.assign(sales=sales)))

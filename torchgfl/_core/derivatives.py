@@ -8,8 +8,9 @@ from typing import Any
 
 from .._backends.protocol import SolveRequest, SolveResult
 from . import operators, relative
+from .projection import Strength
 from .registration import below_autograd, by_name, library
-from .rules import DIFFERENTIABLE, Solve, Strength
+from .rules import DIFFERENTIABLE, Solve
 from .shortcuts import FirstOrder, has_tangents, needs_gradients
 
 

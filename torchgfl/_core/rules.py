@@ -7,27 +7,24 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._backends.constants import LEAST_LIMIT
 from .._backends.protocol import ProductRequest, ProductResult, SolveRequest, SolveResult
-from .._backends.status import LAM, SCALE
+from .._backends.status import SCALE
 from . import operators
 from .edges import differences, edge_weights, finite_part, spread, without_padding
-from .implicit import per_item
-from .registration import fold_into_batch, in_forward_mode
+from .registration import fold_into_batch
 from .saving import Named, forward_rule, in_order, restore, save, wanted
 
 DIFFERENTIABLE = ("y", "lam", "weights", "masses", "cells")
-_ON_THE_BOUNDARY = 1 - 1e-6  # of the radius
 
 
-class _Point(NamedTuple):
+class Point(NamedTuple):
     """A solved problem: where derivatives are taken."""
 
     request: SolveRequest  # its warm start is the state of its own solution
     u: Tensor | None = None  # never saved, so that the user may change it in place
 
     @classmethod
-    def saved_in(cls, values: dict[str, Any]) -> "_Point":
+    def saved_in(cls, values: dict[str, Any]) -> "Point":
         return cls(SolveRequest._make(map(values.get, SolveRequest._fields)))
 
     @property
@@ -41,11 +38,11 @@ class _Point(NamedTuple):
         g = g.to(self.request.y.dtype)
         return ProductResult(*Product.apply(g, t, with_edges, *self.request))
 
-    def in_float64(self) -> "_Point":
+    def in_float64(self) -> "Point":
         """The same point in float64, with u. The warm start makes this cheap."""
         request = self.request._replace(y=self.request.y.double(), method="auto")
         solved = SolveResult(*Solve.apply(*request))
-        return _Point(request._replace(warm=solved.state), solved.u)
+        return Point(request._replace(warm=solved.state), solved.u)
 
     def finite_lam(self) -> Tensor:
         """(batch, 1). An infinite lam or weight allows no jump, and must not turn 0 into NaN."""
@@ -148,7 +145,7 @@ def _dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(2, keepdim=True)
 
 
-class _Jumps(NamedTuple):
+class Jumps(NamedTuple):
     """The geometry of the jumps of u, a row per edge and zero off the support."""
 
     e: Tensor  # unit vectors
@@ -157,7 +154,7 @@ class _Jumps(NamedTuple):
     stiffness: Tensor  # l / |jump|, which is 1 / z
 
     @classmethod
-    def at(cls, point: _Point) -> "_Jumps":
+    def at(cls, point: Point) -> "Jumps":
         assert point.u is not None
         scale = point.state[:, SCALE, None, None]  # squares fit in the solver's scale
         jump = differences(point.u) * scale
@@ -201,7 +198,7 @@ class Solve(torch.autograd.Function):
     def backward(ctx: Any, g: Tensor | None, *_: Any) -> Any:
         if g is None:
             return in_order(ctx, {})
-        point = _Point.saved_in(restore(ctx))
+        point = Point.saved_in(restore(ctx))
         names = wanted(ctx)
         x, s = point.product(g, with_edges="lam" in names or "weights" in names)
         return in_order(ctx, point.pull_back(x, s, names))
@@ -209,7 +206,7 @@ class Solve(torch.autograd.Function):
     @staticmethod
     @forward_rule
     def jvp(saved: dict[str, Any], tangents: Named) -> Any:
-        return _Point.saved_in(saved).push_forward(tangents), None, None
+        return Point.saved_in(saved).push_forward(tangents), None, None
 
 
 class Product(torch.autograd.Function):
@@ -226,7 +223,7 @@ class Product(torch.autograd.Function):
 
     @staticmethod
     def forward(g: Tensor, t: Tensor | None, with_edges: bool, *solved: Any) -> Any:
-        point = _Point(SolveRequest(*solved))
+        point = Point(SolveRequest(*solved))
         request = ProductRequest(
             y=point.request.y,
             masses=point.request.masses,
@@ -252,7 +249,7 @@ class Product(torch.autograd.Function):
             h = torch.zeros_like(saved["g"])
         if not saved["with_edges"]:
             r = None
-        point = _Point.saved_in(saved)
+        point = Point.saved_in(saved)
         point_moves = not names.isdisjoint(DIFFERENTIABLE)
         if point_moves:
             point = point.in_float64()
@@ -266,8 +263,8 @@ class Product(torch.autograd.Function):
     @staticmethod
     @forward_rule
     def jvp(saved: dict[str, Any], tangents: Named) -> Any:
-        point = _Point.saved_in(saved).in_float64()
-        jumps = _Jumps.at(point)
+        point = Point.saved_in(saved).in_float64()
+        jumps = Jumps.at(point)
         t = saved["t"]
         x = point.product(saved["g"], t=t).x
         along, across = jumps.split(x)
@@ -293,10 +290,10 @@ class Product(torch.autograd.Function):
 
 
 def _gradients_of_the_point(
-    point: _Point, names: set[str], *, x: Tensor, t: Tensor | None, back: Tensor, r: Tensor | None
+    point: Point, names: set[str], *, x: Tensor, t: Tensor | None, back: Tensor, r: Tensor | None
 ) -> Named:
     """Second derivatives: x is the product of (g, t), and `back` that of the cotangents (h, r)."""
-    jumps = _Jumps.at(point)
+    jumps = Jumps.at(point)
     a, a_across = jumps.split(x)
     b, b_across = jumps.split(back)
     twist = _dot(a_across, b_across)
@@ -310,78 +307,3 @@ def _gradients_of_the_point(
     for name, direct in point.gradients_of_masses(x * back, names).items():
         gradients[name] = gradients[name] - direct
     return gradients
-
-
-class Strength(torch.autograd.Function):
-    """The lam at which the total variation of u is the radius, and the state of that solve."""
-
-    @staticmethod
-    def vmap(*arguments: Any) -> Any:
-        return fold_into_batch(Strength.apply)(*arguments)
-
-    @staticmethod
-    def forward(*request: Any) -> Any:
-        solved = SolveResult(*operators.solve(*request))
-        return solved.report[:, LAM].clone(), solved.state
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        lam, state = output
-        ctx.mark_non_differentiable(state)
-        request = SolveRequest(*inputs)
-        solved = request._replace(lam=lam, warm=state, constrained=False)
-        save(ctx, SolveRequest._fields, dict(solved._asdict(), radius=request.lam))
-
-    @staticmethod
-    def backward(ctx: Any, g: Tensor | None, _: Any) -> Any:
-        if g is None:
-            return in_order(ctx, {})
-        gradients = _gradients_of_lam(restore(ctx), wanted(ctx))
-        scaled = {name: x * per_item(g, like=x) for name, x in gradients.items()}
-        return in_order(ctx, scaled)
-
-    @staticmethod
-    @forward_rule
-    def jvp(saved: dict[str, Any], tangents: Named) -> Any:
-        dlam = torch.zeros_like(saved["lam"])
-        for name, gradient in _gradients_of_lam(saved, tangents).items():
-            dlam = dlam + (gradient * tangents[name])[..., None].flatten(1).sum(1)
-        return dlam, None
-
-
-def _gradients_of_lam(saved: dict[str, Any], names: Collection[str]) -> Named:
-    """The gradients of each item's lam in its inputs, among which "lam" is the radius."""
-    point = _Point.saved_in(saved)
-    has_cells = point.request.cells is not None
-    if has_cells or ("weights" in names and not _state_gives_the_sizes(point)):
-        point = point.in_float64()
-    y = point.request.y
-    w = point.finite_weights().expand(y.shape[0], -1)
-    x, s = point.product(torch.zeros_like(y), t=w, with_edges=True)  # x is du / dlam
-    slope = -(s * w).sum(1)  # of the total variation
-    binding = (point.request.lam > 0) & (slope < 0)
-    if has_cells:  # missing cells are filled at a tiny lam, even inside the ball
-        variation = (_Jumps.at(point).norm[..., 0] * w).sum(1)
-        binding = binding & (variation > saved["radius"] * _ON_THE_BOUNDARY)
-    rate = binding / torch.where(binding, slope, 1.0)
-    gradients = point.pull_back(x * per_item(rate, like=x), s * rate[:, None], names)
-    if "lam" in names:
-        gradients["lam"] = rate
-    if "weights" in names:
-        gradients["weights"] = gradients["weights"] - _jump_sizes(point) * rate[:, None]
-    return gradients
-
-
-def _state_gives_the_sizes(point: _Point) -> bool:
-    """It does not hold the solver's unit of mass, and has no derivatives."""
-    return point.request.masses is None and not (torch.is_grad_enabled() or in_forward_mode())
-
-
-def _jump_sizes(point: _Point) -> Tensor:
-    """(batch, n - 1). Without u, each is z l."""
-    if point.u is not None:
-        return _Jumps.at(point).norm[..., 0]
-    least = LEAST_LIMIT / point.state[:, SCALE, None]
-    return point.state[:, 1:].clamp_min(0) * (point.finite_lam() * point.finite_weights()).maximum(
-        least
-    )

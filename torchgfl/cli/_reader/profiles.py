@@ -20,6 +20,7 @@ _ANNOTATIONS = (
 )
 # A column is no profile if this share of so many steps rise, or if it counts beyond the last.
 _RISING_SHARE = 0.8
+_DRESSED_NUMBER = r"[+-]?[$€£]?(?:\d{1,3}(?:[.,'\s\u2019]\d{3})+|\d+)(?:[.,]\d+)?\s?[%$€£]?"
 _RISING_STEPS = 10
 _MOST_COPIES = 20
 
@@ -151,11 +152,17 @@ def _profiles(cells: pandas.DataFrame, taken: list[str], *, dated: bool) -> list
     free = [name for name in cells if name not in taken and header_key(name) not in known]
     # One number is enough, so that stray text is reported and cannot hide a profile.
     found = [name for name in free if name.lower() == "log2" and not dated] or [
-        name for name in free if any(map(NUMBER.fullmatch, cells[name]))
+        name for name in free if _holds_numbers(cells[name])
     ]
     if not found:
         raise TableError(f"no profile of numbers among {list(cells)[:12]}: give --profiles")
     return found
+
+
+def _holds_numbers(column: pandas.Series) -> bool:
+    """Those with thousands marks or signs count too, so that they are refused and not lost."""
+    dressed = column.str.fullmatch(_DRESSED_NUMBER) & ~column.str.fullmatch(DATE)
+    return any(map(NUMBER.fullmatch, column)) or bool(dressed.mean() > 0.5)
 
 
 def _check_not_positions(values: pandas.DataFrame, about: pandas.DataFrame) -> None:
