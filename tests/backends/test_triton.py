@@ -44,7 +44,7 @@ PROBLEMS = {
     **{
         f"{name} {i}": family_problem(name, *SIZES[(i + j) % 3])
         for j, name in enumerate(FAMILIES)
-        for i in range(2)
+        for i in range(2 if DEVICE == "cuda" else 1)  # the interpreter is slow
     },
     "several tiles": family_problem("steps", 1203, 2, 0.3, "position"),
     "more edges than threads": family_problem("noise", 150, 2, 1e-3, "uniform"),
