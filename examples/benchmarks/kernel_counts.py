@@ -24,6 +24,7 @@ from common import WORKLOADS, print_header, print_row, steps
 ROOT = Path(__file__).parents[2]
 RELEASE = "6c640b7"
 P = 32
+ROWS = {"layer": 512, "layer-dense": 96}  # a whole dense item takes half an hour in version 0.1.0
 
 
 @functools.cache
@@ -71,7 +72,7 @@ def count_an_item(name: str, seed: int) -> dict[str, int]:
     options = dataclasses.replace(interpreter_builder.options, sanitize_overflow=False)
     interpreter_builder.options = options  # which halves the time
     workload = WORKLOADS[name]
-    y = steps(seed + 1, *workload.shape[1:], workload.steps)[seed].to(workload.dtype)
+    y = steps(seed + 1, ROWS[name], P, workload.steps)[seed].to(workload.dtype)
     workload.prox(y[:2], backend="triton")  # gets the kernels' check done
     counts: Counter[str] = Counter()
     load = InterpreterBuilder.create_masked_load
