@@ -134,7 +134,12 @@ LAYOUTS = [
 ]
 
 
-@pytest.mark.parametrize(("shape", "dim", "channel_dim", "order"), LAYOUTS)
+# The back ends see the same (batch, n, p) in any layout, and the interpreter is slow.
+@pytest.mark.parametrize(
+    ("shape", "dim", "channel_dim", "order", "backend"),
+    [*((*layout, "cpu") for layout in LAYOUTS), (*LAYOUTS[1], "triton")],
+    indirect=["backend"],
+)
 def test_any_axes(shape, dim, channel_dim, order, backend):
     y = randn(*shape).requires_grad_()
     moved = y.permute(order)

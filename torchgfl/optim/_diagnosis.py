@@ -14,6 +14,7 @@ _RUNAWAY = 1e3  # times the size that x had halfway through
 _NEAR = {True: 1e-5, False: 1e-9}  # relative to x, by whether the type is narrow
 _HUGE = {True: 1e19, False: 1e150}  # a number whose square overflows
 _FURTHER = 100.0
+_LEVELS = {True: 1, False: 3}  # of going further, up to a thousandth of x
 _KINKED = 0.3  # of the growth that a smooth gradient's change would have
 
 EDGE = (
@@ -58,12 +59,16 @@ def diagnose(
     narrow = state.eps > torch.finfo(torch.float64).eps
     refusal = _refusal(domain)
     near, inside = _change_nearby(domain, point, state, _NEAR[narrow])
-    far, _ = _change_nearby(domain, point, state, _FURTHER * _NEAR[narrow])
+    kinked = np.zeros_like(inside)
+    for level in range(1, _LEVELS[narrow] + 1):  # x may have stopped a little way from a kink
+        far, _ = _change_nearby(domain, point, state, _FURTHER**level * _NEAR[narrow])
+        with np.errstate(all="ignore"):
+            kinked = kinked | (inside & (far < _KINKED * _FURTHER * near))
+        near = far
     with np.errstate(all="ignore"):
         size = norm(point.x, ndim)
         overflowing = ~(np.maximum(size, -point.value) < _HUGE[narrow])
         grown = (size > _RUNAWAY * norm(halfway, ndim)) & (norm(halfway, ndim) > 0)
-        kinked = inside & (far < _KINKED * _FURTHER * near)
     causes = [
         (overflowing & (point.value < 0) | grown, UNBOUNDED),
         (met_edge & (stuck | ~inside), EDGE.format(refusal=refusal)),

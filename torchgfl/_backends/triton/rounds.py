@@ -69,7 +69,7 @@ def _solve_reduced(item: Item, c: Space, k: Block, target: Block, tol: Block) ->
         if steps > 1:
             before = error
             tolerance = tl.maximum(tl.sqrt(error), target * OVERSOLVE / error)
-            call(newton_step, item, c, (k, tl.minimum(tolerance, real(LOOSEST_NEWTON))))
+            newton_step(item, c, k, tl.minimum(tolerance, real(LOOSEST_NEWTON)))
             error, closed = support_error(c, k)
             goes_on = (error > target) & (steps < INNER_STEPS)
             sweeps = tl.where(goes_on & (closed == 0) & (error < before * FAST), 0, 1)

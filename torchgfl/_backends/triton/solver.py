@@ -147,7 +147,7 @@ def _solve_item(given: Given, task: Task, c: Space, lanes: Block, MEANING: tl.co
     """Returns False if it needs more room."""
     scale, energy, finite = summarise(given, c, lanes)
     item = load_item(given, lanes, scale)
-    survey = survey_weights(item, c)
+    survey = call(survey_weights, item, c, ())
     status = tl.where((survey.status == CONVERGED) & ~(task.lam >= 0), BAD_LAM, survey.status)
     status = tl.where(task.bad_length, BAD_LENGTHS, tl.where(finite, status, NOT_FINITE))
     fill_rows(item, c, task.u, item.n, task.size, real(0.0))
@@ -163,7 +163,7 @@ def _solve_item(given: Given, task: Task, c: Space, lanes: Block, MEANING: tl.co
     else:
         k, error, rounds, lam, unchanged = _search(item, task, c, survey, energy, MEANING)
         if k >= 0:
-            all_free = write_state(item, c, lam, k, task.state)
+            all_free = call(write_state, item, c, (lam, k, task.state))
             gap = call(settle_levels, item, c, (k, energy, error))
             if all_free | unchanged:  # centring must not round y
                 copy_rows(item, c, task.u)
@@ -190,11 +190,11 @@ def _search(
     if MEANING == RADIUS:
         lam, breaks_a_ban = call(strength_to_start, item, c, (task.lam * item.scale, energy))
         may_stay = ~breaks_a_ban
-    k = list_support(item, c, lam, task.warm, warm, solved=False)
+    k = call(list_support, item, c, (lam, task.warm, warm))
     if k >= 0:
         call(measure_wanted, item, c, (k,))
         if MEANING == FRACTION:
-            k, lam = scale_by_the_peak(item, c, lam, k, task.lam, task.report)
+            k, lam = call(scale_by_the_peak, item, c, (lam, k, task.lam, task.report))
     # Light rows call for a tighter solve, as on the CPU.
     tol = tl.minimum(task.tol, tl.maximum(task.tol * survey.mass_ratio, real(TIGHTEST_TOL)))
     first_target = tl.where(warm, tol * TARGET_SHARE, real(FIRST_TARGET))

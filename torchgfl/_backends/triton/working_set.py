@@ -30,7 +30,7 @@ from .workspace import (
 
 @inlined
 def list_support(
-    item: Item, c: Space, lam: Block, state: Block, present: Block, solved: tl.constexpr
+    item: Item, c: Space, lam: Block, state: Block, present: Block, solved: tl.constexpr = False
 ) -> Block:
     """Take the free breaks, and the jumps of a state if one is `present`. Returns k or NO_ROOM.
 

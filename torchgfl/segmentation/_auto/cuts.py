@@ -12,6 +12,7 @@ from .evidence import Judge, Verdict, raw_total, variances_of, verdict_on, windo
 _MOST_LOST = (0.9, 0.7)  # the move of a step, and of a bend, has to keep this share of the score
 _FAR_MOVE = 8  # rows
 _SHARP_REACH = 2  # rows
+_NEAR_WHITE = 4.0  # times the variance of single rows
 _ROUGH = 30.0  # times the variance of the shortest bends
 _ROUNDING = 1e-12  # relative: only a clear gain moves a cut, so ties stay put
 # A long window is searched coarsely, and then again around the best place.
@@ -91,6 +92,15 @@ def _is_rough(judge: Judge, row: int) -> bool:
     return True
 
 
+@inline
+def _is_near_white(judge: Judge, row: int) -> bool:
+    finest = variances_of(judge, 1, 1, False)
+    for c in range(judge.variances.shape[1]):
+        if judge.variances[row, c] > _NEAR_WHITE * judge.variances[finest, c]:
+            return False
+    return True
+
+
 @step
 def _change_of_rise(judge: Judge, start: int, cut: int, stop: int, row: int) -> float:
     """The evidence that the rises from row to row have another mean after `cut`."""
@@ -116,6 +126,8 @@ def _best_place(judge: Judge, start: int, cut: int, stop: int, verdict: Verdict)
     first = max(start, cut - reach)
     last = min(stop, cut + reach)
     row = variances_of(judge, cut - first, last - cut, verdict.bend)
+    if not verdict.bend and _is_near_white(judge, row):
+        row = variances_of(judge, 1, 1, False)  # which are known far better
     low = max(first + 1 + verdict.bend, start + judge.min_length)
     high = min(last - 1 - verdict.bend, stop - judge.min_length)
     if low > high:
