@@ -97,17 +97,3 @@ def whole_blocks(blocks: Blocks, lo: int, hi: int) -> tuple[int, int]:
     if first < last:
         return (first, last)
     return (hi, hi)
-
-
-@inline
-def add_rows(item: Item, lo: int, hi: int, out: Rows, j: int, streaming: bool) -> float:
-    """Add m y over rows lo..hi - 1 to row j of `out`, and return their mass."""
-    ahead = 2 * (hi - lo) if streaming else 0
-    for c in range(item.groups):
-        centre = item.centre[0, c]
-        partial = out[j, c]
-        for i in range(lo, hi):
-            prefetch(item.y, i + ahead, c)
-            partial += (item.y[i, c] * item.scale - centre) * mass_at(item, i)
-        out[j, c] = partial
-    return mass_between(item, lo, hi)

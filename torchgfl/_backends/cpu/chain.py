@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from ..._utils.jit import inline, step
 from ..constants import CHANGE_ROUNDING, EPS, SUPPORT_ROUNDING
 from .cases import unrolled
-from .lanes import LANES, Lanes, largest, roots, total, where_positive, zeros
-from .pointers import Pointer, Rows, as_row
+from .lanes import LANES, Lanes, largest, roots, total, two_totals, where_positive, zeros
+from .pointers import Pointer, Rows, eight, running_row
 
 _CANCELLED = 1 / 64  # of its first term: a smaller sum has lost digits
 
@@ -108,6 +108,16 @@ def inverse_pivot_at(chain: Chain, j: int, c: int) -> float:
     return chain.inverse_pivot[j]
 
 
+@inline
+def _variance_after(s: float, z: float, r: float) -> tuple[float, float]:
+    """A filter's variance after one more segment, and 1 / pivot.
+
+    The next step waits for the variance, so that has a division of its own.
+    """
+    pivot = s + (z + r)
+    return (s * r + z * r) / pivot, 1.0 / pivot
+
+
 @unrolled
 def sweep(chain: Chain, k: int, tie: float) -> None:
     """Minimise exactly in each z_j in turn. An edge whose pull is within `tie` of l gets z = 0."""
@@ -121,34 +131,34 @@ def sweep(chain: Chain, k: int, tie: float) -> None:
         B[k, c] = a[k, c]
     for j in range(k - 1, 0, -1):
         right_variance[j] = sB
-        gain = r[j] / (sB + z[j] + r[j])
-        sB = (sB + z[j]) * gain
+        sB, inverse_pivot = _variance_after(sB, z[j], r[j])
+        gain = r[j] * inverse_pivot
         for c in range(chain.groups):
             B[j, c] = a[j, c] + (B[j + 1, c] - a[j, c]) * gain
     right_variance[0] = sB
 
-    A = chain.W  # A takes row 0, which B leaves free
+    A = running_row(chain.W, 0)  # B leaves that row free
     sA = r[0]
     gain = 0.0
     for c in range(chain.groups):
         A[0, c] = zeros()
     for j in range(k):
-        distance = math.sqrt(_advance_filter(chain, j, gain))
+        square = _advance_filter(chain, A, j, gain)
         variance = sA + right_variance[j]
-        best = distance * (1.0 / chain.limit[j]) - variance
         rounding = EPS * (chain.size[j] + chain.size[j + 1])
-        z[j] = best if best > tie * variance and distance > rounding else 0.0
+        least = max(variance * (chain.limit[j] * (1.0 + tie)), rounding)
+        best = math.sqrt(square) * (1.0 / chain.limit[j]) - variance
+        z[j] = max(best, 0.0) if square > least * least else 0.0
         gain = r[j + 1] / (sA + r[j + 1] + z[j])
         sA = (sA + z[j]) * gain
 
 
 @inline
-def _advance_filter(chain: Chain, j: int, gain: float) -> float:
+def _advance_filter(chain: Chain, A: Rows, j: int, gain: float) -> float:
     """Take A on to segment j, and return |B - A|^2.
 
     That is a quadratic in the gain, so its sums need not wait for the last edge's z.
     """
-    A = chain.W
     aheads = mixed = lags = zeros()
     for c in range(chain.groups):
         a = chain.a[j, c]
@@ -158,8 +168,8 @@ def _advance_filter(chain: Chain, j: int, gain: float) -> float:
         mixed += ahead * lag
         lags += lag * lag
         A[0, c] = a - lag * gain
-    ahead_squared = total(aheads)
-    square = ahead_squared + gain * (2.0 * total(mixed) + gain * total(lags))
+    ahead_squared, lag_squared = two_totals(aheads, lags)
+    square = ahead_squared + gain * (2.0 * total(mixed) + gain * lag_squared)
     if square > _CANCELLED * ahead_squared:
         return square
     squares = zeros()
@@ -224,9 +234,8 @@ def update_dual(chain: Chain, k: int) -> float:
     for j in range(k):
         for c in range(chain.groups):
             W[j, c] = a[j + 1, c] - a[j, c] + W[j - 1, c] * e
-        inverse_pivot = 1.0 / (s + (chain.z[j] + r[j + 1]))
+        s, inverse_pivot = _variance_after(s, chain.z[j], r[j + 1])
         e = r[j + 1] * inverse_pivot
-        s = ((s + chain.z[j]) * r[j + 1]) * inverse_pivot
         chain.inverse_pivot[j] = inverse_pivot
         chain.e[j] = e
     change = 0.0
@@ -241,8 +250,7 @@ def update_dual(chain: Chain, k: int) -> float:
             with_next += v * V[j + 1, c]
             with_old += v * V[j, c]
             V[j, c] = v
-        chain.square[j] = total(squares)
-        chain.overlap[j] = total(with_next)
+        chain.square[j], chain.overlap[j] = two_totals(squares, with_next)
         bound = chain.limit[j] * chain.limit[j]
         moved = chain.moved[j]
         change += (moved - CHANGE_ROUNDING * abs(moved)) * bound
@@ -257,11 +265,9 @@ def support_error(chain: Chain, k: int) -> float:
     chain.limit[-1] = chain.limit[0]
     chain.limit[k] = chain.limit[k - 1]
     for j in range(0, k, LANES):
-        limits = as_row(chain.limit, j, k - j)[0, 0]
-        excess = roots(as_row(chain.square, j, k - j)[0, 0]) - limits
-        excess = where_positive(as_row(chain.z, j, k - j)[0, 0], abs(excess), excess)
-        neighbours = (
-            as_row(chain.limit, j - 1, k - j)[0, 0] + as_row(chain.limit, j + 1, k - j)[0, 0]
-        )
+        limits = eight(chain.limit, j, k)
+        excess = roots(eight(chain.square, j, k)) - limits
+        excess = where_positive(eight(chain.z, j, k), abs(excess), excess)
+        neighbours = eight(chain.limit, j - 1, k - 1) + eight(chain.limit, j + 1, k + 1)
         errors = max((excess - SUPPORT_ROUNDING * neighbours) / limits, errors)  # drops 0 / 0
     return largest(errors)

@@ -20,7 +20,7 @@ _CACHE_LINE = 64  # bytes
 
 
 @intrinsic
-def _turn_tile(
+def turn_tile(
     typing: Any, source: Any, source_stride: Any, target: Any, target_stride: Any, itemsize: Any
 ) -> Any:
     """Transpose 8 x 8 values between two addresses. Strides are the bytes of a row."""
@@ -78,9 +78,9 @@ def _transpose(far: int, near: int, rows: int, columns: int, itemsize: int, inwa
                 far_tile = far + i * far_stride + j * itemsize
                 near_tile = near + j * near_stride + i * itemsize
                 if inward:
-                    _turn_tile(far_tile, far_stride, near_tile, near_stride, itemsize)
+                    turn_tile(far_tile, far_stride, near_tile, near_stride, itemsize)
                 else:
-                    _turn_tile(near_tile, near_stride, far_tile, far_stride, itemsize)
+                    turn_tile(near_tile, near_stride, far_tile, far_stride, itemsize)
 
 
 @inline

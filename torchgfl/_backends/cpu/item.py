@@ -175,6 +175,12 @@ def mass_at(item: Item, i: int) -> float:
 
 
 @inline
+def centred(item: Item, i: int, c: int) -> Lanes:
+    """Group c of row i, as the solver sees it."""
+    return item.y[i, c] * item.scale - item.centre[0, c]
+
+
+@inline
 def mass_between(item: Item, lo: int, hi: int) -> float:
     if not item.has_masses:
         return float(hi - lo)

@@ -17,7 +17,6 @@ from ..constants import (
     PRODUCT_TOL_FLOAT64,
 )
 from ..status import SCALE
-from .blocks import add_rows
 from .cells import jacobian as cell_jacobian
 from .chain import Chain
 from .columns import stage, unstage
@@ -26,15 +25,18 @@ from .item import (
     Item,
     Matrices,
     as_plain,
+    centred,
     fill_rows,
     length_of,
+    mass_at,
+    mass_between,
     row_of,
     signal_of,
     unit_for,
 )
 from .lanes import total, zeros
 from .newton import back_substitute, solve_hessian
-from .pointers import Pointer, Signal
+from .pointers import Pointer, Signal, prefetch
 from .rounds import NO_ROOM
 from .solver import write_rows
 from .variants import load_item, scale_bands, update_dual
@@ -150,10 +152,15 @@ def _rows_at_a_time(item: Item) -> int:
 def _add_segment(item: Item, chain: Chain, j: int, rows: int) -> float:
     """Add segment j's rows to a_j, and return their mass. Cell weights play no part."""
     hi = chain.start[j + 1]
-    mass = 0.0
     for first in range(chain.start[j], hi, rows):
-        mass += add_rows(item, first, min(first + rows, hi), chain.a, j, streaming=True)
-    return mass
+        last = min(first + rows, hi)
+        for c in range(item.groups):
+            partial = chain.a[j, c]
+            for i in range(first, last):
+                prefetch(item.y, i + 2 * (last - first), c)
+                partial += centred(item, i, c) * mass_at(item, i)
+            chain.a[j, c] = partial
+    return mass_between(item, chain.start[j], hi)
 
 
 @inline

@@ -47,6 +47,10 @@ def splat(builder: Any, value: Any) -> Any:
     return builder.shuffle_vector(first, first, ir.VectorType(I32, LANES)(None))
 
 
+def larger(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
 def call(builder: Any, name: str, result: Any, *arguments: Any, **options: Any) -> Any:
     kind = ir.FunctionType(result, [argument.type for argument in arguments])
     function = cgutils.get_or_insert_function(builder.module, kind, name)
@@ -126,6 +130,22 @@ def total(typing: Any, lanes: Any) -> Any:
     return types.float64(LANES_TYPE), lower
 
 
+@intrinsic
+def two_totals(typing: Any, one: Any, other: Any) -> Any:
+    """`total` of each, in little more than the instructions of one."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sums = builder.fadd(*swap_bit(builder, *arguments, 1))
+        for width in (4, 2):
+            kind = ir.VectorType(I32, width)
+            halves = (kind(list(range(first, first + width))) for first in (0, width))
+            sums = builder.fadd(*(builder.shuffle_vector(sums, sums, half) for half in halves))
+        pair = [builder.extract_element(sums, I32(lane)) for lane in (0, 1)]
+        return context.make_tuple(builder, signature.return_type, pair)
+
+    return types.UniTuple(types.float64, 2)(LANES_TYPE, LANES_TYPE), lower
+
+
 def swap_bit(builder: Any, low: Any, high: Any, bit: int) -> list[Any]:
     """Exchange which of two vectors a value is in with one bit of its lane's number."""
     choices = (
@@ -157,11 +177,23 @@ def largest(typing: Any, lanes: Any) -> Any:
         (lanes,) = arguments
         for bit in (4, 2, 1):
             order = ir.VectorType(I32, LANES)([lane ^ bit for lane in range(LANES)])
-            others = builder.shuffle_vector(lanes, lanes, order)
-            lanes = builder.select(builder.fcmp_ordered(">", lanes, others), lanes, others)
+            lanes = larger(builder, lanes, builder.shuffle_vector(lanes, lanes, order))
         return builder.extract_element(lanes, I32(0))
 
     return types.float64(LANES_TYPE), lower
+
+
+@intrinsic
+def first_lane_of(typing: Any, lanes: Any, value: Any) -> Any:
+    """The first lane that holds this value."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lanes, value = arguments
+        equal = builder.fcmp_ordered("==", lanes, splat(builder, value))
+        bits = builder.zext(builder.bitcast(equal, ir.IntType(LANES)), ir.IntType(64))
+        return builder.cttz(bits, cgutils.false_bit)
+
+    return types.int64(LANES_TYPE, types.float64), lower
 
 
 @intrinsic

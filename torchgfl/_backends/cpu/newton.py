@@ -6,10 +6,9 @@ from ..._utils.jit import either, inline, step
 from ..constants import CLOSINGS, HALVINGS, LEAST_INNOVATION, NEWTON_CG_STEPS
 from .cases import unrolled
 from .chain import Chain
-from .lanes import total, zeros
+from .lanes import LANES, total, two_totals, zeros
+from .pointers import as_row, eight, running_row
 from .variants import gain_at, hessian_bands, inverse_pivot_at, update_dual
-
-_ROUGH = 0.15  # a tolerance that the preconditioner alone is taken to meet
 
 
 @inline
@@ -95,11 +94,7 @@ def solve_hessian(chain: Chain, k: int, tolerance: float, max_steps: int, holdin
     goal = 0.0
     previous = 1.0
     for done in range(max_steps + 1):
-        energy = _precondition(chain, k)
-        if done == 0 and tolerance >= _ROUGH and not holding:
-            for j in range(k):
-                s[j] = product[j]
-            return True
+        energy = _precondition(chain, k) if holding else _precondition_all(chain, k)
         if done == 0:
             goal = energy * tolerance * tolerance
         if energy <= goal or done == max_steps:
@@ -164,6 +159,23 @@ def _precondition(chain: Chain, k: int) -> float:
     return energy
 
 
+@inline
+def _precondition_all(chain: Chain, k: int) -> float:
+    """The same if no edge is held, eight edges at a time."""
+    scaled = chain.moved
+    energies = zeros()
+    chain.product[0] = 0.0
+    for j in range(0, k, LANES):
+        slopes = eight(chain.slope, j, k)
+        innovations = eight(chain.residual, j, k) - slopes * eight(chain.residual, j + 1, k)
+        values = as_row(scaled, j, k - j)[0, 0] = innovations * eight(chain.precision, j, k)
+        as_row(chain.product, j + 1, k - j)[0, 0] = values * slopes
+        energies += values * innovations
+    for j in range(k):
+        chain.product[j] = scaled[j] - chain.product[j]
+    return total(energies)
+
+
 @unrolled
 def _apply_from_both_ends(chain: Chain, k: int) -> float:
     """Set product = H direction, and return direction . product.
@@ -172,10 +184,11 @@ def _apply_from_both_ends(chain: Chain, k: int) -> float:
     from each end serves, and no matrix is written.
     """
     V = chain.V
-    running = chain.W  # row 0 from the left, row 1 from the right
+    lefts = running_row(chain.W, 0)
+    rights = running_row(chain.W, 1)
     from_the_right = chain.moved
     for c in range(chain.groups):
-        running[0, c] = running[1, c] = zeros()
+        lefts[0, c] = rights[0, c] = zeros()
     for j in range(k):
         i = k - 1 - j
         x = chain.direction[j]
@@ -185,19 +198,20 @@ def _apply_from_both_ends(chain: Chain, k: int) -> float:
         ahead = behind = zeros()
         for c in range(chain.groups):
             v = V[j, c]
-            left = running[0, c] = v * x + running[0, c] * gain
+            left = lefts[0, c] = v * x + lefts[0, c] * gain
             ahead += v * left
             v = V[i, c]
-            right = running[1, c]
+            right = rights[0, c]
             behind += v * right
-            running[1, c] = v * (pull * back_gain) + right * back_gain
-        chain.product[j] = total(ahead)
-        from_the_right[i] = total(behind)
-    curvature = 0.0
-    for j in range(k):
-        chain.product[j] = chain.product[j] * chain.spread[j] + from_the_right[j]
-        curvature += chain.direction[j] * chain.product[j]
-    return curvature
+            rights[0, c] = v * (pull * back_gain) + right * back_gain
+        chain.product[j], from_the_right[i] = two_totals(ahead, behind)
+    curvatures = zeros()
+    for j in range(0, k, LANES):
+        products = eight(chain.product, j, k) * eight(chain.spread, j, k)
+        products += eight(from_the_right, j, k)
+        as_row(chain.product, j, k - j)[0, 0] = products
+        curvatures += eight(chain.direction, j, k) * products
+    return total(curvatures)
 
 
 @step

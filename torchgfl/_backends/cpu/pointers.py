@@ -12,9 +12,11 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from .lanes import DOUBLES, I32, LANES, LANES_TYPE, LanesType, call, splat, swap_bit
+from ..._utils.jit import inline
+from .lanes import DOUBLES, I32, LANES, LANES_TYPE, Lanes, LanesType, call, larger, splat, swap_bit
 
 _LEAST_PAGE = 4096  # bytes
+_MOST_IN_REGISTERS = 4  # groups of lanes
 Rows: TypeAlias = Any
 Signal: TypeAlias = Any
 Pointer: TypeAlias = Any
@@ -48,9 +50,8 @@ class _SignalModel(models.StructModel):
         super().__init__(manager, kind, members)
 
 
-@intrinsic
-def totals(typing: Any, rows: Any, first: Any) -> Any:
-    """Lane i is `total(rows[first + i, 0])`. Together they take a third of the instructions."""
+def _across_lanes(combine: Callable[..., Any]) -> Any:
+    """Reduces each of eight rows to one lane. Together they take a third of the instructions."""
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data = builder.bitcast(builder.extract_value(arguments[0], 0), DOUBLES.as_pointer())
@@ -58,12 +59,24 @@ def totals(typing: Any, rows: Any, first: Any) -> Any:
         vectors = [builder.load(cell, align=8) for cell in cells]
         for bit in (1, 2, 4):
             vectors = [
-                builder.fadd(*swap_bit(builder, a, b, bit))
+                combine(builder, *swap_bit(builder, a, b, bit))
                 for a, b in zip(vectors[::2], vectors[1::2], strict=True)
             ]
         return vectors[0]
 
     return LANES_TYPE(_column, types.int64), lower
+
+
+@intrinsic
+def totals(typing: Any, rows: Any, first: Any) -> Any:
+    """Lane i is `total(rows[first + i, 0])`."""
+    return _across_lanes(ir.IRBuilder.fadd)
+
+
+@intrinsic
+def maxima(typing: Any, rows: Any, first: Any) -> Any:
+    """Lane i is `largest(rows[first + i, 0])`."""
+    return _across_lanes(larger)
 
 
 @intrinsic
@@ -76,6 +89,12 @@ def as_row(typing: Any, values: Any, first: Any, count: Any) -> Any:
         return cgutils.make_anonymous_struct(builder, [data, count, _I64(8)])
 
     return _signal(values, types.int64, types.int64), lower
+
+
+@inline
+def eight(values: Pointer, first: int, end: int) -> Lanes:
+    """The values of a float64 vector from `first` on, with zeros from `end` on."""
+    return as_row(values, first, end - first)[0, 0]
 
 
 @intrinsic
@@ -92,7 +111,7 @@ def channels_in(typing: Any, signal: Any, c: Any) -> Any:
 
 @intrinsic
 def floats_of(typing: Any, matrix: Any) -> Any:
-    """A pointer to the values of a float64 signal."""
+    """A pointer to the values of some rows, or of a float64 signal."""
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data = builder.extract_value(*arguments, 0)
@@ -141,6 +160,26 @@ def rows_at(typing: Any, address: Any, groups: Any) -> Any:
 
 
 @intrinsic
+def running_row(typing: Any, rows: Any, j: Any) -> Any:
+    """One row for a loop to carry along. It is in registers if `unrolled` has fixed its length.
+
+    Otherwise it is row j of `rows`, which must be free.
+    """
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        rows, j = arguments
+        data, groups = cgutils.unpack_tuple(builder, rows, 2)
+        in_memory = builder.gep(data, [builder.mul(builder.mul(j, groups), _I64(8 * LANES))])
+        on_stack = cgutils.alloca_once(builder, ir.ArrayType(DOUBLES, _MOST_IN_REGISTERS))
+        fits = builder.icmp_signed("<=", groups, _I64(_MOST_IN_REGISTERS))
+        fits = builder.and_(fits, _is_constant(builder, groups))
+        data = builder.select(fits, builder.bitcast(on_stack, data.type), in_memory)
+        return builder.insert_value(rows, data, 0)
+
+    return ROWS(ROWS, types.int64), lower
+
+
+@intrinsic
 def column_at(typing: Any, address: Any) -> Any:
     """The rows of one group at an address."""
 
@@ -158,6 +197,20 @@ def itemsize_of(typing: Any, signal: Any) -> Any:
 @intrinsic
 def with_itemsize(typing: Any, signal: Any, itemsize: Any) -> Any:
     return _signal(_signal, types.int64), lambda _, builder, __, x: builder.insert_value(*x, 2)
+
+
+@intrinsic
+def whole_groups(typing: Any, signal: Any, i: Any, groups: Any) -> Any:
+    """Row i as a signal that needs no mask: it runs on into the next rows, to fill its groups."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        matrix, row, groups = arguments
+        data, p, itemsize = cgutils.unpack_tuple(builder, matrix, 3)
+        data = builder.gep(data, [builder.mul(row, builder.mul(p, itemsize))])
+        width = builder.mul(groups, _I64(LANES))
+        return cgutils.make_anonymous_struct(builder, [data, width, itemsize])
+
+    return _signal(_signal, types.int64, types.int64), lower
 
 
 @intrinsic
@@ -196,12 +249,14 @@ def _infer_store(context: Any) -> Any:
     )
 
 
+def _is_constant(builder: Any, number: Any) -> Any:
+    return call(builder, "llvm.is.constant.i64", ir.IntType(1), number)
+
+
 def _row_cell(builder: Any, rows: Any, index: Any) -> Any:
     data, groups = cgutils.unpack_tuple(builder, rows, 2)
     # LLVM does not unroll a loop with assembly in it. One of unknown length is too short to gain.
-    with builder.if_then(
-        builder.not_(call(builder, "llvm.is.constant.i64", ir.IntType(1), groups))
-    ):
+    with builder.if_then(builder.not_(_is_constant(builder, groups))):
         builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
     j, c = cgutils.unpack_tuple(builder, index, 2)
     data = builder.bitcast(data, DOUBLES.as_pointer())

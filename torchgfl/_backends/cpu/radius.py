@@ -73,13 +73,13 @@ def _breaks_a_ban(item: Item, radius: float) -> bool:
 
 @inline
 def meet_radius(
-    item: Item, work: Workspace, k: int, radius: float, goal: Goal, report: Pointer
+    item: Item, work: Workspace, k: int, radius: float, goal: Goal, report: Pointer, warm: bool
 ) -> tuple[int, Item]:
     """Solve at the lam that meets the radius. Returns k, and the item with that lam."""
     chain = work.chain
     tol = goal.tol
     lowest = item.lam * NOTHING
-    if k and chain.z[0] > 0.0:  # a warm start's z tells its lam
+    if k and warm:  # a warm start's z tells its lam
         update_dual(chain, k)
         item = _set_strength(item, chain, k, _implied_strength(item, chain, k))
     low = 0.0

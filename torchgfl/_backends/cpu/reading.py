@@ -6,8 +6,9 @@ from ..._utils.jit import inline
 from .blocks import Blocks, whole_blocks
 from .cases import by_type
 from .chain import Chain
-from .item import Item, mass_at, mass_between
+from .item import Item, centred, mass_at, mass_between
 from .lanes import total, zeros
+from .pointers import Rows, running_row
 from .workspace import Scan
 
 
@@ -38,27 +39,30 @@ def read_rows(item: Item, scan: Scan, q: int, lo: int, hi: int) -> None:
 @by_type
 def measure_segment(item: Item, blocks: Blocks, chain: Chain, j: int, lo: int, hi: int) -> None:
     """Make rows lo..hi - 1 segment j. Summing afresh keeps the digits that prefix sums lose."""
-    a = chain.a
     first, last = whole_blocks(blocks, lo, hi)
-    mass = mass_between(item, lo, first) + mass_between(item, last, hi)
-    for q in range(first >> blocks.shift, last >> blocks.shift):
-        mass += blocks.mass[q]
-        for c in range(item.groups):
-            a[j, c] = (
-                blocks.sums[q, c] + a[j, c] if q << blocks.shift > first else blocks.sums[q, c]
-            )
+    sums = running_row(chain.a, j)
+    for c in range(item.groups):
+        sums[0, c] = zeros()
+    mass = _add_rows(item, lo, first, sums)
+    if first < last:
+        for q in range(first >> blocks.shift, last >> blocks.shift):
+            mass += blocks.mass[q]
+            for c in range(item.groups):
+                sums[0, c] += blocks.sums[q, c]
+        mass += _add_rows(item, last, hi, sums)
     r = 1.0 / mass
     squares = zeros()
     for c in range(item.groups):
-        centre = item.centre[0, c]
-        partial = zeros()
-        for i in range(lo, first):
-            partial += (item.y[i, c] * item.scale - centre) * mass_at(item, i)
-        if first < last:
-            for i in range(last, hi):
-                partial += (item.y[i, c] * item.scale - centre) * mass_at(item, i)
-            partial += a[j, c]
-        mean = a[j, c] = partial * r
+        mean = chain.a[j, c] = sums[0, c] * r
         squares += mean * mean
     chain.r[j] = r
     chain.size[j] = math.sqrt(total(squares))
+
+
+@inline
+def _add_rows(item: Item, lo: int, hi: int, sums: Rows) -> float:
+    """Add m y over rows lo..hi - 1 to `sums`, and return their mass."""
+    for i in range(lo, hi):
+        for c in range(item.groups):
+            sums[0, c] += centred(item, i, c) * mass_at(item, i)
+    return mass_between(item, lo, hi)

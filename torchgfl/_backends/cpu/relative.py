@@ -14,7 +14,7 @@ from .item import Batch, Item, Matrices, length_of, make_item, row_of, weight_at
 from .lanes import total, zeros
 from .pointers import Pointer, Signal, rows_at, signal_at
 from .reading import measure_segment
-from .violators import find_violators
+from .violators import worst_edge
 from .workspace import Workspace
 
 _FAR_BELOW = 2.0**-45  # times the data's size: an l that any real pull exceeds
@@ -54,17 +54,17 @@ def _worst_violator(item: Item, work: Workspace, energy: float) -> tuple[int, in
     for c in range(item.groups):
         chain.V[-1, c] = chain.V[0, c] = zeros()
     peak = (0, 0, item.n)
-    worst = 0.0
+    worst = 1.0
     lo = 0
     while lo < item.n and energy > 0.0:
         hi = _end_of_piece(item, lo)
         chain.start[0] = lo
         chain.start[1] = hi
         measure_segment(item, blocks, chain, 0, lo, hi)
-        count, violation = find_violators(item, blocks, chain, scan, 0, 0.0, False, False)
-        if count and violation > worst:
-            worst = violation
-            peak = (lo, scan.found[0], hi)
+        ratio, where, _ = worst_edge(item, blocks, chain, scan, 0, 0)
+        if ratio > worst:
+            worst = ratio
+            peak = (lo, where, hi)
         lo = hi
     return peak
 

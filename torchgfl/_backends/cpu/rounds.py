@@ -9,6 +9,7 @@ from ..._utils.jit import inline, step
 from ..constants import (
     FAST,
     FIRST_FLOOD,
+    FIRST_TARGET,
     FLOOD_EVERY,
     INNER_STEPS,
     LOOSEST_NEWTON,
@@ -25,6 +26,7 @@ from .item import Item, row_of
 from .lanes import zeros
 from .newton import newton_step
 from .pointers import Pointer
+from .table import scan_table, table_pays, tabulate
 from .variants import give_at, measure_segment, merge, sweep, update_dual
 from .violators import find_violators
 from .working_set import insert, propose, seed_edges, set_edge
@@ -61,7 +63,7 @@ def start(item: Item, work: Workspace, warm: np.ndarray, b: int) -> int:
         return NO_ROOM
     for j in range(k):
         t = scan.found[j]
-        set_edge(item, chain, j, position=t, z=z[t] if warm.size else 0.0)
+        set_edge(item, chain, j, position=t, z=z[t] if warm.size else chain.z[j])
     chain.start[0] = 0
     chain.start[k + 1] = item.n
     _measure_all(item, blocks, chain, k)
@@ -84,10 +86,18 @@ def iterate(item: Item, work: Workspace, k: int, goal: Goal, report: Pointer) ->
     target = goal.first_target
     if goal.max_iter == 0:
         target = math.inf
+    doubt = 0.0  # of the table, once there is one
+    count = 0
     for done in range(1, max(goal.max_iter, 1) + 1):
         k, error, settled = _solve_reduced(chain, k, target, tol)
         flood = done >= FIRST_FLOOD and done % FLOOD_EVERY == 0
-        count, violation = find_violators(item, blocks, chain, scan, k, tol, flood, done > 1)
+        if not doubt and table_pays(item, scan, k, growing=count > 0, rough=target >= FIRST_TARGET):
+            doubt = tabulate(item, blocks, scan)
+        if doubt and not flood:
+            count, violation = scan_table(item, work, k, tol, doubt)
+        else:
+            again = done > 1 and not doubt
+            count, violation = find_violators(item, blocks, chain, scan, k, tol, flood, again)
         report[KKT_ERROR] = max(error, violation)
         report[ROUNDS] = done
         solved = count == 0 and error <= tol and settled

@@ -22,6 +22,7 @@ from ..status import (
     UNFINISHED,
 )
 from .blocks import count_blocks
+from .cases import unrolled
 from .chain import Chain
 from .columns import stage, unstage
 from .item import (
@@ -39,9 +40,9 @@ from .item import (
     unit_for,
     with_lam,
 )
-from .lanes import total, zeros
+from .lanes import LANES, total, zeros
 from .missing import settle_undetermined, spread_of_masses, without_gaps
-from .pointers import Pointer, Signal
+from .pointers import Pointer, Signal, whole_groups
 from .radius import meet_radius, strength_to_start
 from .relative import scale_by_the_peak
 from .rounds import NO_ROOM, Goal, iterate, start
@@ -154,7 +155,7 @@ def _search(
         return k, item
     if radii is not None:  # noqa: SIM102 (numba prunes only a plain test)
         if 0.0 < item.lam < math.inf:
-            return meet_radius(item, work, k, radius, goal, report)
+            return meet_radius(item, work, k, radius, goal, report, warm=task.warm.size > 0)
     return iterate(item, work, k, goal, report), item
 
 
@@ -289,14 +290,19 @@ def _write_solution(item: Item, chain: Chain, k: int, u: Signal, shared: bool) -
         write_rows(chain, u, 0, item.n)
 
 
-@step
+@unrolled
 def write_rows(chain: Chain, out: Signal, first: int, last: int) -> None:
     """Give each of rows first..last - 1 its segment's row of `a`."""
     i = max(first, chain.start[0])
     j = 0
     while i < last:
         end = min(chain.start[j + 1], last)
-        for row in range(i, end):
+        # What spills over a row's end is written again, but the last rows must not spill.
+        spilling = min(end, last - LANES)
+        for row in range(i, spilling):
+            for c in range(chain.groups):
+                whole_groups(out, row, chain.groups)[0, c] = chain.a[j, c]
+        for row in range(max(i, spilling), end):
             for c in range(chain.groups):
                 out[row, c] = chain.a[j, c]
         i = max(i, end)

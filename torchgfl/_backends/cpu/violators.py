@@ -2,7 +2,7 @@
 
 import math
 
-from ..._utils.jit import inline
+from ..._utils.jit import inline, step
 from ..constants import LEAST_LIMIT, SCAN_ROUNDING
 from .blocks import Blocks, whole_blocks
 from .cases import unrolled
@@ -17,7 +17,7 @@ from .workspace import Scan
 _NEGLIGIBLE = 2.0**-44  # of l: a rounding error that cannot change which edge is the worst
 
 
-@unrolled
+@step
 def find_violators(
     item: Item,
     blocks: Blocks,
@@ -42,16 +42,7 @@ def find_violators(
         hi = chain.start[j + 1]
         if scan.slack[j] > 0.0:
             continue
-        ends = 0.0
-        if j > 0:
-            ends += chain.limit[j - 1]
-        if j < k:
-            ends += chain.limit[j]
-        rounding = SCAN_ROUNDING * (ends + sum_size(chain, j))
-        for c in range(item.groups):
-            scan.level[0, c] = chain.a[j, c] + shift_at(chain, j, c)
-            scan.walk[lo >> blocks.shift, c] = chain.V[j - 1, c]
-        ratio, where, scan.slack[j] = _worst_edge(item, blocks, scan, lo, hi, rounding)
+        ratio, where, scan.slack[j] = worst_edge(item, blocks, chain, scan, k, j)
         worst = max(worst, ratio)
         if ratio > 1.0 + tol and flood:
             for t in range(lo + 1, hi):
@@ -91,11 +82,17 @@ def _carry_slack(chain: Chain, scan: Scan, k: int, again: bool) -> None:
         scan.slack[j] = left[j]
 
 
-@inline
-def _worst_edge(
-    item: Item, blocks: Blocks, scan: Scan, lo: int, hi: int, rounding: float
+@unrolled
+def worst_edge(
+    item: Item, blocks: Blocks, chain: Chain, scan: Scan, k: int, j: int
 ) -> tuple[float, int, float]:
-    """The largest |V| / l inside a segment and its position, if it is above 1. Then the slack."""
+    """The largest |V| / l inside segment j and its position, if it is above 1. Then the slack."""
+    lo = chain.start[j]
+    hi = chain.start[j + 1]
+    rounding = _rounding_in(chain, k, j)
+    for c in range(item.groups):
+        scan.level[0, c] = chain.a[j, c] + shift_at(chain, j, c)
+        scan.walk[lo >> blocks.shift, c] = chain.V[j - 1, c]
     first, last = whole_blocks(blocks, lo, hi)
     worst = places = zeros()  # (|V| / l)^2 and its position, lane by lane
     reached = 1.0
@@ -131,6 +128,16 @@ def _worst_edge(
         return 1.0, 0, min(slack, 0.5 * (1.0 - top) * least_read) - rounding
     where = -largest(where_positive(top - worst, zeros() - math.inf, 0.0 - places))
     return math.sqrt(top) - min(rounding / least_read, _NEGLIGIBLE), int(where), 0.0
+
+
+@inline
+def _rounding_in(chain: Chain, k: int, j: int) -> float:
+    ends = 0.0
+    if j > 0:
+        ends += chain.limit[j - 1]
+    if j < k:
+        ends += chain.limit[j]
+    return SCAN_ROUNDING * (ends + sum_size(chain, j))
 
 
 @inline

@@ -15,6 +15,7 @@ from .workspace import Scan
 
 _BUSY_ROWS = 16  # a block is seeded if noise like its own reaches l in this many rows, or in itself
 _DENSE_ROWS = 8  # in this few, every edge is seeded
+_FIRST_Z = 0.2  # over that number of rows: about the z that noise gives such an edge
 
 
 @step
@@ -22,6 +23,7 @@ def seed_edges(item: Item, blocks: Blocks, chain: Chain, scan: Scan) -> int:
     """List a grid of edges in the blocks that wander about as far as l, and return their number.
 
     Such blocks hold change-points anyway, so this skips the rounds that would halve down to them.
+    Each edge gets a guess of its z.
     """
     count = 0
     size = 1 << blocks.shift
@@ -31,6 +33,7 @@ def seed_edges(item: Item, blocks: Blocks, chain: Chain, scan: Scan) -> int:
         if rows < max(size, _BUSY_ROWS) and item.named_weights:
             stride = 1 + int((rows / _DENSE_ROWS) ** 3)
             for t in range(q * size + 1, min(q * size + size + 1, item.n), stride):
+                chain.z[min(count, chain.capacity)] = _FIRST_Z / max(rows, _FIRST_Z)
                 count = propose(item, chain, scan, count, t)
     return count
 

@@ -17,6 +17,9 @@ _LANE_BYTES = 8 * LANES
 _LEAST_SHIFT = 3
 _MOST_SHIFT = 6
 _LEAST_CAPACITY = 16
+LEAST_TILE = 5  # four channels and the limits
+_MOST_TABLE_BYTES = 1 << 21  # a scan by the table is quick only from the cache
+_MOST_TABLE_CHANNELS = 64
 
 
 def _slots(names: str) -> Any:
@@ -34,7 +37,8 @@ _EDGE_VECTORS = _slots(
     "start r size z limit square overlap inverse_pivot e "
     "moved s residual direction product slope precision found before seen_start slack spread"
 )
-# With cell weights, these follow.
+_TABLE_VECTORS = _slots("top first segment")  # `ratios` and the tiles follow them
+# With cell weights, these take the table's place.
 _CELL_BLOCK_MATRICES = _slots("mass skew")
 _CELL_ROW_VECTORS = _slots("row_mass weights")
 _CELL_EDGE_MATRICES = _slots("r inverse_pivot e S")
@@ -50,8 +54,21 @@ class Space(NamedTuple):
     shift: int  # a block has 2^shift rows
     capacity: int  # segments
     cells: Any  # True with cell weights, or else None: the two are compiled apart
+    tile: int  # the groups of lanes in a tile of the table, or 0 if there is no room for one
     staging: int  # the offset of room for one item by rows, if that was asked for
     shared: bool = False  # other threads summarise the only item, and write its output
+
+
+class Table(NamedTuple):
+    """The running sums of y, turned so that the lanes are eight edges of one channel."""
+
+    address: int
+    tile: int  # rows of `tiles` for eight edges: one for each channel, then one of 1 / l^2
+    tiles: Rows  # of one group
+    ratios: Rows  # (pieces, one group): (|V| / l)^2. A piece is a segment's part of a tile.
+    top: Pointer  # (pieces,): the largest of each
+    first: Pointer  # (pieces,): the position of its tile's first edge
+    segment: Pointer  # (pieces,)
 
 
 class Scan(NamedTuple):
@@ -66,6 +83,7 @@ class Scan(NamedTuple):
     seen: Rows  # (k, p): V at the last scan, with rows -1 and k zero
     seen_start: Pointer  # (k + 2,): the segments then
     slack: Pointer  # (k + 1,): how far V could then move in each, and stay within l
+    table: Table
 
 
 class Workspace(NamedTuple):
@@ -86,7 +104,8 @@ def make_space(
     """Room for `capacity` segments of an (n, p) signal. Pages never touched cost nothing."""
     groups = -(-p // LANES)
     # A scan costs a step per block and a block's rows per change-point, so blocks grow as sqrt(n).
-    shift = min(max(n.bit_length() // 2 - 2, _LEAST_SHIFT), _MOST_SHIFT)
+    least = _LEAST_SHIFT + (groups == 1)  # a block must hold enough to repay its summary
+    shift = min(max(n.bit_length() // 2 - 2, least), _MOST_SHIFT)
     if not with_blocks:
         n = 0
     blocks = (n >> shift) + 2
@@ -94,6 +113,12 @@ def make_space(
     lanes = rows * groups + (1 << shift) + 1  # with `norms`, and room to align
     lanes += len(_BLOCK_VECTORS) * (blocks // LANES + 1)
     lanes += len(_EDGE_VECTORS) * ((capacity + 2) // LANES + 1)
+    tile = 0 if with_cells else _tile_for(n, p)
+    if tile:
+        lanes += len(_TABLE_VECTORS) * ((n // 2 + n // LANES + 2 * LANES) // LANES + 1) + (
+            n // 2 + n // LANES + 2 * LANES
+        )
+        lanes += tile * (n // LANES + 1) + LANES
     if with_cells:
         lanes += (
             len(_CELL_BLOCK_MATRICES) * blocks + len(_CELL_EDGE_MATRICES) * (capacity + 2)
@@ -108,8 +133,14 @@ def make_space(
         shift=shift,
         capacity=capacity,
         cells=with_cells or None,
+        tile=tile,
         staging=lanes * _LANE_BYTES,
     )
+
+
+def _tile_for(n: int, p: int) -> int:
+    tile = max(p + p % 2 + 1, LEAST_TILE)  # channels are taken in pairs
+    return tile if p <= _MOST_TABLE_CHANNELS and 0 < 8 * n * tile <= _MOST_TABLE_BYTES else 0
 
 
 def capacity_for(n: int, p: int, *, budget: int) -> int:
@@ -185,6 +216,23 @@ _carve_cells = either(_no_cells, _cells)
 
 
 @inline
+def _table(space: Space, address: int) -> Table:
+    pieces = space.n // 2 + space.n // LANES + 2 * LANES
+    vectors = _vectors(address, pieces)
+    ratios = _matrices(_address(vectors, len(_TABLE_VECTORS)), pieces, 1)
+    address = _address(ratios, 1)
+    return Table(
+        address=address,
+        tile=space.tile,
+        tiles=column_at(address),
+        ratios=column_at(ratios.address),
+        top=_floats(vectors, _TABLE_VECTORS.top),
+        first=integers_at(_address(vectors, _TABLE_VECTORS.first)),
+        segment=integers_at(_address(vectors, _TABLE_VECTORS.segment)),
+    )
+
+
+@inline
 def by_rows(y: Matrices, space: Space) -> Matrices:
     """Where the items of y are read: in place, or one at a time in the staging room."""
     if not y.by_columns:
@@ -205,7 +253,8 @@ def carve(space: Space) -> Workspace:
     norms = _matrices(_address(single_rows, len(_SINGLE_ROWS)), 1 << space.shift, 1)
     matrices = _matrices(_address(norms, 1), space.capacity + 2, groups)
     vectors = _vectors(_address(matrices, len(_EDGE_MATRICES)), space.capacity + 2)
-    cell_chain, cell_blocks = _carve_cells(space, _address(vectors, len(_EDGE_VECTORS)), count)
+    rest = _address(vectors, len(_EDGE_VECTORS))
+    cell_chain, cell_blocks = _carve_cells(space, rest, count)
     chain = Chain(
         capacity=space.capacity,
         groups=groups,
@@ -252,5 +301,6 @@ def carve(space: Space) -> Workspace:
         seen=_rows(matrices, _EDGE_MATRICES.seen, spare=1),
         seen_start=integers_at(_address(vectors, _EDGE_VECTORS.seen_start)),
         slack=_floats(vectors, _EDGE_VECTORS.slack),
+        table=_table(space, rest),
     )
     return Workspace(chain=chain, blocks=blocks, scan=scan)
