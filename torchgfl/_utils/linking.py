@@ -1,9 +1,12 @@
 """Compiles each entry as one program, and its steps only as far as that needs.
 
 numba optimises each function together with all that it calls, and makes machine code of that. For
-a step, which Python never calls, both are wasted at every level of calls.
+a step, which Python never calls, both are wasted at every level of calls. So are many passes.
 """
 
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any
 
@@ -12,7 +15,22 @@ from llvmlite.binding import Linkage
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
-_NEWEST_TESTED = (0, 68)  # this rests on private parts of numba, so later ones take the long way
+# This rests on private parts of numba, so later versions take the long way.
+_TESTED = numba.version_info.short <= (0, 68)
+# Steps have no closures, literals, array expressions or references to release.
+_NOT_FOR_STEPS = (
+    "with_lifting",
+    "inline_closure_likes",
+    "make_function_op_code_to_jit_function",
+    "inline_inlinables",
+    "find_literally",
+    "literal_unroll",
+    "LiteralPropagation",
+    "inline_overloads",
+    "nopython_rewrites",
+    "nopython_supported_feature_validation",
+    "ir_legalization",
+)
 
 
 class _LinkedOnly(JITCodeLibrary):
@@ -47,9 +65,28 @@ class _Whole(JITCodeLibrary):
 
 
 class KernelCompiler(Compiler):
+    def define_pipelines(self) -> Any:
+        (pipeline,) = super().define_pipelines()
+        if _TESTED and self.state.flags.no_cpython_wrapper:
+            pipeline.passes = [x for x in pipeline.passes if x[0].name() not in _NOT_FOR_STEPS]
+        return [pipeline]
+
     def compile_extra(self, function: Any) -> Any:
-        if numba.version_info.short <= _NEWEST_TESTED:
+        if _TESTED:
             library = _LinkedOnly if self.state.flags.no_cpython_wrapper else _Whole
             self.state.library = library(self.state.targetctx.codegen(), function.__qualname__)
             self.state.library.enable_object_caching()
-        return super().compile_extra(function)
+        with _collector_paused():
+            return super().compile_extra(function)
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Compiling makes so many objects that Python would search all of torch's again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

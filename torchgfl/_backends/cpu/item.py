@@ -15,6 +15,8 @@ from .pointers import Pointer, Rows, Signal, as_row, floats_at, signal_at, singl
 SMALLEST = 2.0**-40
 LARGEST = 2.0**40
 TINY_SQUARED = LEAST_LIMIT**2
+SMALLEST_ENERGY = SMALLEST**2
+LARGEST_ENERGY = LARGEST**2
 _LARGEST_EXPONENT = 1020  # of a scale, so that its inverse is a normal number too
 
 

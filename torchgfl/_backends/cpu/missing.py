@@ -3,11 +3,12 @@
 import math
 
 from ..._utils.jit import either, inline
+from ..constants import LEAST_LIMIT
 from ..status import FREE
 from .blocks import Blocks
 from .cells.item import clear_undetermined, close_gaps
 from .chain import Chain
-from .item import TINY_SQUARED, Item
+from .item import Item
 from .pointers import Pointer, Signal
 
 
@@ -50,10 +51,10 @@ def _all_determined(item: Item, chain: Chain, k: int, u: Signal) -> None:
 @inline
 def _settle_missing_cells(item: Item, chain: Chain, k: int, u: Signal) -> None:
     """Clear what the data leave open. The Jacobian does the same, and knows free breaks by z."""
-    if item.has_weights or item.lam**2 <= TINY_SQUARED or item.n == 1:
+    if item.has_weights or item.lam <= LEAST_LIMIT or item.n == 1:
         clear_undetermined(item, u)
     for j in range(k):
-        if chain.limit[j] ** 2 <= TINY_SQUARED:
+        if chain.limit[j] <= LEAST_LIMIT:
             chain.z[j] = max(chain.z[j], FREE)
 
 

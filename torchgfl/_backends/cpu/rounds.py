@@ -19,17 +19,15 @@ from ..constants import (
     TIE_SHARE,
 )
 from ..status import CONVERGED, KKT_ERROR, ROUNDS, STATUS, UNFINISHED
-from .blocks import Blocks
-from .cases import unrolled
 from .chain import Chain, support_error
 from .item import Item, row_of
 from .lanes import zeros
 from .newton import newton_step
 from .pointers import Pointer
 from .table import scan_table, table_pays, tabulate
-from .variants import give_at, measure_segment, merge, sweep, update_dual
+from .variants import give_at, merge, sweep, update_dual
 from .violators import find_violators
-from .working_set import insert, propose, seed_edges, set_edge
+from .working_set import insert, propose, seed_edges
 from .workspace import Workspace
 
 NO_ROOM = -1
@@ -61,21 +59,13 @@ def start(item: Item, work: Workspace, warm: np.ndarray, b: int) -> int:
         k = seed_edges(item, blocks, chain, scan)
     if k >= chain.capacity:
         return NO_ROOM
-    for j in range(k):
-        t = scan.found[j]
-        set_edge(item, chain, j, position=t, z=z[t] if warm.size else chain.z[j])
     chain.start[0] = 0
-    chain.start[k + 1] = item.n
-    _measure_all(item, blocks, chain, k)
+    insert(item, blocks, chain, scan, 0, k)
+    for j in range(k):
+        chain.z[j] = z[chain.start[j + 1]] if warm.size else chain.s[j]
     for c in range(item.groups):
         chain.V[-1, c] = zeros()
     return k
-
-
-@unrolled
-def _measure_all(item: Item, blocks: Blocks, chain: Chain, k: int) -> None:
-    for j in range(k + 1):
-        measure_segment(item, blocks, chain, j, chain.start[j], chain.start[j + 1])
 
 
 @step

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._utils.jit import entry, inline, replaced, step
-from ..constants import FIRST_TARGET, TARGET_SHARE, TIGHTEST_TOL
+from ..constants import FIRST_TARGET, LEAST_LIMIT, TARGET_SHARE, TIGHTEST_TOL
 from ..status import (
     BAD_LAM,
     BAD_LENGTHS,
@@ -26,8 +26,8 @@ from .cases import unrolled
 from .chain import Chain
 from .columns import stage, unstage
 from .item import (
-    LARGEST,
-    SMALLEST,
+    LARGEST_ENERGY,
+    SMALLEST_ENERGY,
     TINY_SQUARED,
     Batch,
     Item,
@@ -181,7 +181,7 @@ def prepare_item(batch: Batch, b: int, work: Workspace, summarised: bool) -> tup
             summarise(item, blocks, scan.norms, 0, count)
         for q in range(count):
             energy += blocks.energy[q]
-        if scale != 1.0 or SMALLEST**2 < energy < LARGEST**2:
+        if scale != 1.0 or SMALLEST_ENERGY < energy < LARGEST_ENERGY:
             return item, energy
         largest = largest_value(batch, b)
         scale = unit_for(largest)
@@ -256,7 +256,7 @@ def _duality_gap(item: Item, chain: Chain, k: int, energy: float, error: float) 
         if j < k:
             norm = math.sqrt(chain.square[j])
             gap += chain.z[j] * norm * max(chain.limit[j] - shrink * norm, 0.0)
-    gap += 0.5 * (error * shrink) ** 2 * max(misfit, 0.0)
+    gap += 0.5 * (error * shrink) * (error * shrink) * max(misfit, 0.0)
     return gap / item.scale / item.mass_unit / item.scale
 
 
@@ -278,7 +278,7 @@ def _write_solution(item: Item, chain: Chain, k: int, u: Signal, shared: bool) -
         chain.start[0] = item.n
         return
     for j in range(k):
-        if chain.limit[j] ** 2 <= TINY_SQUARED:
+        if chain.limit[j] <= LEAST_LIMIT:
             for c in range(item.groups):
                 chain.V[j, c] = zeros()
     update_shifts(chain, k)
@@ -319,7 +319,7 @@ def write_part(space: Space, output: Matrices, first: int, last: int) -> None:
 def mark_free_breaks(item: Item, state: Pointer) -> None:
     """Begin a state: the scale, and the edges that cost nothing. Jumps are written over them."""
     state[SCALE] = item.scale
-    if item.has_weights or item.lam**2 <= TINY_SQUARED:
+    if item.has_weights or item.lam <= LEAST_LIMIT:
         for t in range(1, item.n):
             if squared_limit(item, t) <= TINY_SQUARED:
                 state[t] = -FREE

@@ -23,17 +23,19 @@ def seed_edges(item: Item, blocks: Blocks, chain: Chain, scan: Scan) -> int:
     """List a grid of edges in the blocks that wander about as far as l, and return their number.
 
     Such blocks hold change-points anyway, so this skips the rounds that would halve down to them.
-    Each edge gets a guess of its z.
+    `chain.s` gets a guess of each edge's z.
     """
     count = 0
     size = 1 << blocks.shift
     for q in range(count_blocks(item.n, blocks.shift)):
         # Noise wanders as the square root of its rows, so it takes about this many to reach l.
-        rows = size * (item.lam * blocks.least[q] / blocks.reach[q]) ** 2
+        reaches = item.lam * blocks.least[q] / blocks.reach[q]
+        rows = size * reaches * reaches
         if rows < max(size, _BUSY_ROWS) and item.named_weights:
-            stride = 1 + int((rows / _DENSE_ROWS) ** 3)
+            sparsity = rows / _DENSE_ROWS
+            stride = 1 + int(sparsity * sparsity * sparsity)
             for t in range(q * size + 1, min(q * size + size + 1, item.n), stride):
-                chain.z[min(count, chain.capacity)] = _FIRST_Z / max(rows, _FIRST_Z)
+                chain.s[min(count, chain.capacity)] = _FIRST_Z / max(rows, _FIRST_Z)
                 count = propose(item, chain, scan, count, t)
     return count
 
@@ -54,13 +56,16 @@ def set_edge(item: Item, chain: Chain, j: int, position: int, z: float) -> None:
 
 @unrolled
 def insert(item: Item, blocks: Blocks, chain: Chain, scan: Scan, k: int, count: int) -> None:
-    """Add the edges in `scan.found` with z = 0. Going from the right lets it work in place."""
+    """Add the edges in `scan.found` with z = 0. Going from the right lets it work in place.
+
+    A working set with no edges is measured even if none is added, which begins an item.
+    """
     j = k
     hi = item.n
     chain.start[k + count + 1] = hi
-    while count:
+    while count or j == k == 0:
         lo = chain.start[j]
-        if scan.found[count - 1] < lo:
+        if count and scan.found[count - 1] < lo:
             move_segment(chain, j, j + count)
         else:
             while True:

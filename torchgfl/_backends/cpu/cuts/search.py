@@ -11,7 +11,15 @@ from ...._utils.jit import entry, inline, step
 from ...._utils.threads import Chunks, share
 from ...constants import EPS, spare_candidates
 from ...protocol import JumpsRequest
-from ..item import LARGEST, SMALLEST, Batch, largest_value, length_of, load_item, unit_for
+from ..item import (
+    LARGEST_ENERGY,
+    SMALLEST_ENERGY,
+    Batch,
+    largest_value,
+    length_of,
+    load_item,
+    unit_for,
+)
 from ..lanes import LANES, total, zeros
 from ..memory import compact, integers, matrices, table
 from ..pointers import Pointer, Rows, floats_at, integers_at, rows_at
@@ -171,7 +179,7 @@ def _accumulate(batch: Batch, b: int, sums: Rows, centre: Rows) -> tuple[float, 
                 sums[i + 1, c] = sums[i, c] + y
                 squares += y * y
         energy = total(squares)
-        if scale != 1.0 or SMALLEST**2 < energy < LARGEST**2:
+        if scale != 1.0 or SMALLEST_ENERGY < energy < LARGEST_ENERGY:
             return energy, scale
         largest = largest_value(batch, b)
         scale = unit_for(largest)
