@@ -12,7 +12,7 @@ import torch
 from ..._utils.jit import entry, step
 from ..._utils.threads import Chunks, share
 from ..constants import EPS, LEAST_LIMIT
-from .item import Batch
+from .item import Batch, position_weights
 
 _SWEEPS_A_CALL = 1000
 _CALLS = 1000  # a round that needs more than this is given up
@@ -54,8 +54,7 @@ def _unit_problem(
     if batch.weights.size:
         w = batch.weights[b % len(batch.weights), : n - 1]
     elif batch.by_position:
-        t = np.arange(1.0, n)
-        w = np.sqrt(t * (n - t) / n)
+        w = position_weights(n, lo=0, hi=n)
     m = np.ones(n)
     if batch.masses.size:
         m = batch.masses[b % len(batch.masses), :n]

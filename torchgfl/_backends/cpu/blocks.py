@@ -41,12 +41,13 @@ def count_blocks(n: int, shift: int) -> int:
 
 @by_type
 def summarise(item: Item, blocks: Blocks, norms: Rows, first: int, last: int) -> None:
-    """Fill blocks first to last - 1. `norms` is scratch, one group of lanes per row of a block."""
+    """Fill blocks first to last - 1. `norms` is scratch, two groups of lanes per row of a block."""
     # Reading a block by columns hides the stream from the hardware, unless the rows are long.
     ahead = 2 << blocks.shift if item.groups <= _LONG_ROW else 0
     for q in range(first, last):
         lo = q << blocks.shift
         hi = min(lo + (1 << blocks.shift), item.n)
+        kept = (1 << blocks.shift) - lo  # the second half of `norms` keeps m y for the second pass
         mass = mass_between(item, lo, hi)
         for i in range(1 << blocks.shift):
             norms[i, 0] = zeros()
@@ -58,13 +59,14 @@ def summarise(item: Item, blocks: Blocks, norms: Rows, first: int, last: int) ->
                 y = item.y[i, c] * item.scale - centre
                 prefetch(item.y, i + ahead, c)
                 weighted = y * mass_at(item, i)
+                norms[kept + i, 0] = weighted
                 block_sum += weighted
                 energy += weighted * y
             blocks.sums[q, c] = block_sum
             mean = block_sum * (1.0 / mass)
             bridge = zeros()
             for i in range(lo, hi - 1):
-                bridge += (item.y[i, c] * item.scale - centre - mean) * mass_at(item, i)
+                bridge += norms[kept + i, 0] - mean * mass_at(item, i)
                 norms[i - lo, 0] += bridge * bridge
         reaches = zeros()
         for i in range(0, hi - lo, LANES):

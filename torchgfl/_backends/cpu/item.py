@@ -206,6 +206,12 @@ def as_plain(item: Item, signal: Signal) -> Item:
     return replaced(item, "mass_unit", 1.0)
 
 
+def position_weights(n: int, *, lo: int, hi: int) -> np.ndarray:
+    """Those of the edges between rows lo..hi - 1, for callers in Python."""
+    t = np.arange(lo + 1.0, hi)
+    return np.sqrt(t * (n - t) / n)
+
+
 @inline
 def weight_at(item: Item, t: int) -> float:
     """w at the edge between rows t - 1 and t."""

@@ -20,11 +20,13 @@ from numba.extending import (
 )
 
 LANES = 8
+LANE_BYTES = 8 * LANES
 
 # Names for annotations: these values exist only inside compiled code.
 Lanes: TypeAlias = Any
 
 I32 = ir.IntType(32)
+I64 = ir.IntType(64)
 DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 
 
@@ -135,7 +137,8 @@ def two_totals(typing: Any, one: Any, other: Any) -> Any:
     """`total` of each, in little more than the instructions of one."""
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        sums = builder.fadd(*swap_bit(builder, *arguments, 1))
+        one, other = arguments
+        sums = builder.fadd(*swap_bit(builder, one, other, 1))
         for width in (4, 2):
             kind = ir.VectorType(I32, width)
             halves = (kind(list(range(first, first + width))) for first in (0, width))
@@ -190,7 +193,7 @@ def first_lane_of(typing: Any, lanes: Any, value: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         lanes, value = arguments
         equal = builder.fcmp_ordered("==", lanes, splat(builder, value))
-        bits = builder.zext(builder.bitcast(equal, ir.IntType(LANES)), ir.IntType(64))
+        bits = builder.zext(builder.bitcast(equal, ir.IntType(LANES)), I64)
         return builder.cttz(bits, cgutils.false_bit)
 
     return types.int64(LANES_TYPE, types.float64), lower

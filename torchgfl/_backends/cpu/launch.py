@@ -16,7 +16,7 @@ from ..protocol import (
     SolveResult,
 )
 from ..status import BAD_LAM, LAM, PEAK_SLOPE, REPORT_COLUMNS, ROUNDS, STATUS
-from . import bcd, scalar, windows
+from . import bcd, pilot, scalar, windows
 from .failures import report_failures, warn_of_a_stalled_product
 from .item import Batch, Matrices
 from .jacobian import Product, multiply_items
@@ -90,6 +90,8 @@ def _solve(request: SolveRequest, *, raises: bool) -> SolveResult:
             kernel = _RELATIVE
         elif p == 1 and cells is None:
             kernel = _ONE_CHANNEL
+        if pilot.suits(batch, task):
+            task = pilot.warm_start(kernel, y.detach(), batch, task, relative=request.relative)
         run(_staging(kernel, batch.y), batch, task, count=count, output=task.u)
     if np.count_nonzero(report_array[:, STATUS]):
         report_failures(request, report_array, raises=raises)

@@ -162,7 +162,7 @@ def _precondition(chain: Chain, k: int) -> float:
 @inline
 def _precondition_all(chain: Chain, k: int) -> float:
     """The same if no edge is held, eight edges at a time."""
-    scaled = chain.moved
+    scaled = chain.moved  # free until the step is taken
     energies = zeros()
     chain.product[0] = 0.0
     for j in range(0, k, LANES):

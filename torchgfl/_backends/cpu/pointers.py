@@ -13,15 +13,25 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from ..._utils.jit import inline
-from .lanes import DOUBLES, I32, LANES, LANES_TYPE, Lanes, LanesType, call, larger, splat, swap_bit
+from .lanes import (
+    DOUBLES,
+    I32,
+    I64,
+    LANE_BYTES,
+    LANES,
+    LANES_TYPE,
+    Lanes,
+    LanesType,
+    call,
+    larger,
+    swap_bit,
+)
+from .masking import channel_mask, load_signal, store_signal
 
-_LEAST_PAGE = 4096  # bytes
 _MOST_IN_REGISTERS = 4  # groups of lanes
 Rows: TypeAlias = Any
 Signal: TypeAlias = Any
 Pointer: TypeAlias = Any
-_I64 = ir.IntType(64)
-_FLOATS = ir.VectorType(ir.FloatType(), LANES)
 
 
 class _RowsType(types.Type):
@@ -55,7 +65,7 @@ def _across_lanes(combine: Callable[..., Any]) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data = builder.bitcast(builder.extract_value(arguments[0], 0), DOUBLES.as_pointer())
-        cells = [builder.gep(data, [builder.add(arguments[1], _I64(i))]) for i in range(LANES)]
+        cells = [builder.gep(data, [builder.add(arguments[1], I64(i))]) for i in range(LANES)]
         vectors = [builder.load(cell, align=8) for cell in cells]
         for bit in (1, 2, 4):
             vectors = [
@@ -86,7 +96,7 @@ def as_row(typing: Any, values: Any, first: Any, count: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values, first, count = arguments
         data = builder.bitcast(builder.gep(values, [first]), cgutils.voidptr_t)
-        return cgutils.make_anonymous_struct(builder, [data, count, _I64(8)])
+        return cgutils.make_anonymous_struct(builder, [data, count, I64(8)])
 
     return _signal(values, types.int64, types.int64), lower
 
@@ -104,7 +114,7 @@ def channels_in(typing: Any, signal: Any, c: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         matrix, group = arguments
         _, p, _ = cgutils.unpack_tuple(builder, matrix, 3)
-        return builder.uitofp(_mask(builder, p, builder.mul(group, _I64(LANES))), DOUBLES)
+        return builder.uitofp(channel_mask(builder, p, builder.mul(group, I64(LANES))), DOUBLES)
 
     return LANES_TYPE(_signal, types.int64), lower
 
@@ -127,7 +137,7 @@ def prefetch(typing: Any, signal: Any, i: Any, c: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         matrix, row, group = arguments
         data, p, itemsize = cgutils.unpack_tuple(builder, matrix, 3)
-        offset = builder.add(builder.mul(row, p), builder.mul(group, _I64(LANES)))
+        offset = builder.add(builder.mul(row, p), builder.mul(group, I64(LANES)))
         cell = builder.gep(data, [builder.mul(offset, itemsize)])
         call(builder, "llvm.prefetch.p0", ir.VoidType(), cell, I32(0), I32(2), I32(1))
         return context.get_dummy_value()
@@ -169,9 +179,9 @@ def running_row(typing: Any, rows: Any, j: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         rows, j = arguments
         data, groups = cgutils.unpack_tuple(builder, rows, 2)
-        in_memory = builder.gep(data, [builder.mul(builder.mul(j, groups), _I64(8 * LANES))])
+        in_memory = builder.gep(data, [builder.mul(builder.mul(j, groups), I64(LANE_BYTES))])
         on_stack = cgutils.alloca_once(builder, ir.ArrayType(DOUBLES, _MOST_IN_REGISTERS))
-        fits = builder.icmp_signed("<=", groups, _I64(_MOST_IN_REGISTERS))
+        fits = builder.icmp_signed("<=", groups, I64(_MOST_IN_REGISTERS))
         fits = builder.and_(fits, _is_constant(builder, groups))
         data = builder.select(fits, builder.bitcast(on_stack, data.type), in_memory)
         return builder.insert_value(rows, data, 0)
@@ -184,7 +194,7 @@ def column_at(typing: Any, address: Any) -> Any:
     """The rows of one group at an address."""
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _lower_struct(context, builder, signature, [*arguments, _I64(1)])
+        return _lower_struct(context, builder, signature, [*arguments, I64(1)])
 
     return _column(types.int64), lower
 
@@ -207,7 +217,7 @@ def whole_groups(typing: Any, signal: Any, i: Any, groups: Any) -> Any:
         matrix, row, groups = arguments
         data, p, itemsize = cgutils.unpack_tuple(builder, matrix, 3)
         data = builder.gep(data, [builder.mul(row, builder.mul(p, itemsize))])
-        width = builder.mul(groups, _I64(LANES))
+        width = builder.mul(groups, I64(LANES))
         return cgutils.make_anonymous_struct(builder, [data, width, itemsize])
 
     return _signal(_signal, types.int64, types.int64), lower
@@ -253,8 +263,10 @@ def _is_constant(builder: Any, number: Any) -> Any:
     return call(builder, "llvm.is.constant.i64", ir.IntType(1), number)
 
 
-def _row_cell(builder: Any, rows: Any, index: Any) -> Any:
+def _row_cell(builder: Any, kind: Any, rows: Any, index: Any) -> Any:
     data, groups = cgutils.unpack_tuple(builder, rows, 2)
+    if kind == _column:
+        groups = I64(1)
     # LLVM does not unroll a loop with assembly in it. One of unknown length is too short to gain.
     with builder.if_then(builder.not_(_is_constant(builder, groups))):
         builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
@@ -265,103 +277,15 @@ def _row_cell(builder: Any, rows: Any, index: Any) -> Any:
 
 @lower_builtin(operator.getitem, _RowsType, types.BaseTuple)
 def _load_row(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return builder.load(_row_cell(builder, *arguments), align=8)
+    return builder.load(_row_cell(builder, signature.args[0], *arguments), align=8)
 
 
 @lower_builtin(operator.setitem, _RowsType, types.BaseTuple, LanesType)
 def _store_row(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     rows, index, lanes = arguments
-    builder.store(lanes, _row_cell(builder, rows, index), align=8)
+    builder.store(lanes, _row_cell(builder, signature.args[0], rows, index), align=8)
     return context.get_dummy_value()
 
 
-def _mask(builder: Any, p: Any, first_channel: Any) -> Any:
-    lane = ir.VectorType(_I64, LANES)(list(range(LANES)))
-    return builder.icmp_signed("<", lane, splat(builder, builder.sub(p, first_channel)))
-
-
-def _masks_are_free(context: Any) -> bool:
-    """Without AVX-512 a masked access is slow, and on ARM it goes value by value."""
-    _, _, features = context.codegen().magic_tuple()
-    return "+avx512f" in features
-
-
-def _branch(
-    builder: Any, condition: Any, usual: Callable[[], Any], rare: Callable[[], Any]
-) -> None:
-    with builder.if_else(condition, likely=True) as branches:
-        for branch, emit in zip(branches, (usual, rare), strict=True):
-            with branch:
-                emit()
-
-
-def _access(builder: Any, signal: Any, index: Any, act: Callable[..., None]) -> None:
-    """Emit `act(vector type, its name, pointer, mask, whether it is full)` for both types."""
-    data, p, itemsize = cgutils.unpack_tuple(builder, signal, 3)
-    i, c = cgutils.unpack_tuple(builder, index, 2)
-    channel = builder.mul(c, _I64(LANES))
-    offset = builder.add(builder.mul(i, p), channel)
-    mask = _mask(builder, p, channel)
-    full = builder.icmp_signed(">=", builder.sub(p, channel), _I64(LANES))
-    with builder.if_else(builder.icmp_signed("==", itemsize, _I64(4))) as branches:
-        for branch, vector, name in zip(branches, (_FLOATS, DOUBLES), ("f32", "f64"), strict=True):
-            with branch:
-                cell = builder.gep(builder.bitcast(data, vector.element.as_pointer()), [offset])
-                act(
-                    vector,
-                    f"v{LANES}{name}.p0",
-                    builder.bitcast(cell, vector.as_pointer()),
-                    mask,
-                    full,
-                )
-
-
-@lower_builtin(operator.getitem, _SignalType, types.BaseTuple)
-def _load_signal(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    signal, index = arguments
-    result = cgutils.alloca_once(builder, DOUBLES)
-
-    def load(vector: Any, name: str, cell: Any, mask: Any, full: Any) -> None:
-        def keep(value: Any) -> None:
-            builder.store(builder.fpext(value, DOUBLES), result)
-
-        def masked() -> None:
-            intrinsic = f"llvm.masked.load.{name}"
-            keep(call(builder, intrinsic, vector, cell, I32(4), mask, vector(None)))
-
-        def beyond_the_row() -> None:
-            """Reading past the last channel is harmless within its page of memory."""
-            place = builder.and_(builder.ptrtoint(cell, _I64), _I64(_LEAST_PAGE - 1))
-            _branch(
-                builder,
-                builder.icmp_signed("<=", place, _I64(_LEAST_PAGE - 8 * LANES)),
-                lambda: keep(builder.select(mask, builder.load(cell, align=4), vector(None))),
-                masked,
-            )
-
-        if _masks_are_free(context):
-            masked()
-        else:
-            _branch(builder, full, lambda: keep(builder.load(cell, align=4)), beyond_the_row)
-
-    _access(builder, signal, index, load)
-    return builder.load(result)
-
-
-@lower_builtin(operator.setitem, _SignalType, types.BaseTuple, LanesType)
-def _store_signal(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    signal, index, lanes = arguments
-
-    def store(vector: Any, name: str, cell: Any, mask: Any, full: Any) -> None:
-        value = builder.fptrunc(lanes, vector)
-
-        def masked() -> None:
-            call(builder, f"llvm.masked.store.{name}", ir.VoidType(), value, cell, I32(4), mask)
-
-        if _masks_are_free(context):
-            masked()
-        else:
-            _branch(builder, full, lambda: builder.store(value, cell, align=4), masked)
-
-    _access(builder, signal, index, store)
-    return context.get_dummy_value()
+lower_builtin(operator.getitem, _SignalType, types.BaseTuple)(load_signal)
+lower_builtin(operator.setitem, _SignalType, types.BaseTuple, LanesType)(store_signal)

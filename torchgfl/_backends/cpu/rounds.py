@@ -81,7 +81,8 @@ def iterate(item: Item, work: Workspace, k: int, goal: Goal, report: Pointer) ->
     for done in range(1, max(goal.max_iter, 1) + 1):
         k, error, settled = _solve_reduced(chain, k, target, tol)
         flood = done >= FIRST_FLOOD and done % FLOOD_EVERY == 0
-        if not doubt and table_pays(item, scan, k, growing=count > 0, rough=target >= FIRST_TARGET):
+        rough = target >= FIRST_TARGET
+        if not doubt and table_pays(item, scan, k, growing=count > 0, rough=rough):
             doubt = tabulate(item, blocks, scan)
         if doubt and not flood:
             count, violation = scan_table(item, work, k, tol, doubt)

@@ -13,14 +13,14 @@ from .cases import by_type, unrolled
 from .chain import Chain, shift_at
 from .columns import turn_tile
 from .item import TINY_SQUARED, Item, centred, squared_limits
-from .lanes import LANES, Lanes, first_lane_of, lane_numbers, where_positive, zeros
+from .lanes import LANE_BYTES, LANES, Lanes, first_lane_of, lane_numbers, where_positive, zeros
 from .pointers import as_row, floats_of, maxima, running_row
 from .violators import worst_edge
 from .working_set import propose
 from .workspace import LEAST_TILE, Scan, Table, Workspace
 
-_LANE_BYTES = 8 * LANES
-_SHORT_SIGNAL = 4096  # rows
+# Blocks are quicker where they can pass over long stretches. Both are in rows.
+_SHORT_SIGNAL = 4096
 _SHORT_SEGMENT = 16
 _ROUNDING = 8 * EPS  # of the sum of |y|, for each row
 _BAND = 2.0**-20  # an error d in V moves |V|^2 by at most _BAND |V|^2 + 2 d^2 / _BAND
@@ -67,15 +67,18 @@ def _fill(item: Item, scan: Scan) -> None:
                 sums += centred(item, min(lo + i, item.n - 1), c)
                 table.tiles[row + LANES * c + i, 0] = sums
             scan.level[0, c] = sums
-            address = table.address + (row + LANES * c) * _LANE_BYTES
-            turn_tile(address, _LANE_BYTES, address, _LANE_BYTES, 8)
+            address = table.address + (row + LANES * c) * LANE_BYTES
+            turn_tile(address, LANE_BYTES, address, LANE_BYTES, 8)
         limits = max(squared_limits(item, lo + 1, item.n - lo - 1), zeros() + TINY_SQUARED)
         table.tiles[row + table.tile - 1, 0] = 1.0 / limits
 
 
 @step
 def scan_table(item: Item, work: Workspace, k: int, tol: float, doubt: float) -> tuple[int, float]:
-    """As `find_violators`, but it lists every peak of the violation, which saves rounds."""
+    """As `find_violators`, but it lists every peak of the violation, which saves rounds.
+
+    A peak is the worst edge of a piece that is worse than the pieces beside it.
+    """
     chain, blocks, scan = work
     table = scan.table
     pieces = _measure_pieces(item, chain, scan, k, doubt)
@@ -84,7 +87,7 @@ def scan_table(item: Item, work: Workspace, k: int, tol: float, doubt: float) ->
         as_row(table.top, i, LANES)[0, 0] = maxima(table.ratios, i)
     bar = (1.0 + tol) * (1.0 + tol) * _CLEAR
     count = 0
-    worst = exact_worst = 1.0
+    worst_square = worst = 1.0
     i = 0
     while i < pieces:
         if table.top[i] <= 1.0 - 2.0 * _BAND:
@@ -100,21 +103,23 @@ def scan_table(item: Item, work: Workspace, k: int, tol: float, doubt: float) ->
                 lane = first_lane_of(table.ratios[i, 0], top)
                 unsure = doubt * _inverse_limit(table, table.first[i], lane)
                 if top - 2.0 * unsure > bar:
-                    worst = max(worst, top - unsure)
+                    worst_square = max(worst_square, top - unsure)
                     count = propose(item, chain, scan, count, table.first[i] + lane)
             behind = top
             i += 1
-        if count == before:
+        if count == before:  # too close to l to tell
             ratio, where, _ = worst_edge(item, blocks, chain, scan, k, j)
-            exact_worst = max(exact_worst, ratio)
+            worst = max(worst, ratio)
             if ratio > 1.0 + tol:
                 count = propose(item, chain, scan, count, where)
-    return count, max(math.sqrt(worst), exact_worst) - 1.0
+    return count, max(math.sqrt(worst_square), worst) - 1.0
 
 
 @inline
 def _inverse_limit(table: Table, first: int, lane: int) -> float:
-    return floats_of(table.tiles)[(first - 1 + LANES) * table.tile - LANES + lane]
+    """1 / l^2, from the last row of the tile whose first edge is at `first`."""
+    row = (first // LANES + 1) * table.tile - 1
+    return floats_of(table.tiles)[row * LANES + lane]
 
 
 @unrolled
@@ -135,7 +140,7 @@ def _measure_pieces(item: Item, chain: Chain, scan: Scan, k: int, doubt: float) 
             ahead[0, c] += level * length
         if hi - lo == 1:
             continue
-        q = lo >> 3
+        q = lo // LANES
         row = q * table.tile
         rows = lane_numbers() + float(LANES * q + 1 - lo)
         while True:

@@ -14,7 +14,7 @@ import torch
 from ..._utils.threads import Chunks, share
 from ..constants import TIGHTEST_TOL
 from ..status import CONVERGED, GAP, KKT_ERROR, LAM, REPORT_COLUMNS, ROUNDS, SCALE, STATUS
-from .item import Batch, Matrices
+from .item import Batch, Matrices, position_weights
 from .solver import Task, solve_items
 from .workspace import make_space
 
@@ -99,8 +99,7 @@ def _solver(batch: Batch, task: Task, b: int, *, rows: int) -> Callable[[int, in
     def solve(lo: int, hi: int) -> _Window:
         weights = own(batch.weights)[:, lo : hi - 1]
         if batch.by_position and not weights.size:
-            t = np.arange(lo + 1.0, hi)[None]
-            weights = np.sqrt(t * (y.n - t) / y.n)
+            weights = position_weights(y.n, lo=lo, hi=hi)[None]
         address = y.address + b * y.stride + lo * y.p * y.itemsize
         state = np.zeros((1, hi - lo))
         report = np.zeros((1, REPORT_COLUMNS))

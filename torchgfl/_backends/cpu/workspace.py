@@ -10,10 +10,9 @@ from ..._utils.jit import either, inline, step
 from .blocks import Blocks, CellBlocks, count_blocks
 from .chain import CellChain, Chain
 from .item import Matrices
-from .lanes import LANES
+from .lanes import LANE_BYTES, LANES
 from .pointers import Pointer, Rows, column_at, floats_at, integers_at, rows_at
 
-_LANE_BYTES = 8 * LANES
 _LEAST_SHIFT = 3
 _MOST_SHIFT = 6
 _LEAST_CAPACITY = 16
@@ -55,6 +54,7 @@ class Space(NamedTuple):
     capacity: int  # segments
     cells: Any  # True with cell weights, or else None: the two are compiled apart
     tile: int  # the groups of lanes in a tile of the table, or 0 if there is no room for one
+    pieces: int  # the most that the table holds
     staging: int  # the offset of room for one item by rows, if that was asked for
     shared: bool = False  # other threads summarise the only item, and write its output
 
@@ -78,7 +78,7 @@ class Scan(NamedTuple):
     level: Rows  # one row: u on the segment being scanned
     walk: Rows  # (blocks + 1, p): V at the start of each block
     walk_norm: Pointer  # (blocks + 1,)
-    norms: Rows  # (rows of a block, one group): |V|^2, lane by lane
+    norms: Rows  # (rows of two blocks, one group): |V|^2, lane by lane
     found: Pointer  # (capacity,): positions of the new edges
     seen: Rows  # (k, p): V at the last scan, with rows -1 and k zero
     seen_start: Pointer  # (k + 2,): the segments then
@@ -110,22 +110,21 @@ def make_space(
         n = 0
     blocks = (n >> shift) + 2
     rows = len(_BLOCK_MATRICES) * blocks + len(_SINGLE_ROWS) + len(_EDGE_MATRICES) * (capacity + 2)
-    lanes = rows * groups + (1 << shift) + 1  # with `norms`, and room to align
+    lanes = rows * groups + (2 << shift) + 1  # with `norms`, and room to align
     lanes += len(_BLOCK_VECTORS) * (blocks // LANES + 1)
     lanes += len(_EDGE_VECTORS) * ((capacity + 2) // LANES + 1)
     tile = 0 if with_cells else _tile_for(n, p)
+    pieces = n // 2 + n // LANES + 2 * LANES  # segments of several rows, and tiles that cut them
     if tile:
-        lanes += len(_TABLE_VECTORS) * ((n // 2 + n // LANES + 2 * LANES) // LANES + 1) + (
-            n // 2 + n // LANES + 2 * LANES
-        )
-        lanes += tile * (n // LANES + 1) + LANES
+        lanes += len(_TABLE_VECTORS) * (pieces // LANES + 1) + pieces
+        lanes += tile * (n // LANES + 1) + LANES  # the last group is written whole
     if with_cells:
         lanes += (
             len(_CELL_BLOCK_MATRICES) * blocks + len(_CELL_EDGE_MATRICES) * (capacity + 2)
         ) * groups
         lanes += len(_CELL_ROW_VECTORS) * (n // LANES + 1)
         lanes += len(_CELL_EDGE_VECTORS) * ((capacity + 2) // LANES + 1)
-    buffer = np.empty((lanes + 1) * _LANE_BYTES + staging_bytes, np.uint8)
+    buffer = np.empty((lanes + 1) * LANE_BYTES + staging_bytes, np.uint8)
     return Space(
         buffer=buffer,
         n=n,
@@ -134,7 +133,8 @@ def make_space(
         capacity=capacity,
         cells=with_cells or None,
         tile=tile,
-        staging=lanes * _LANE_BYTES,
+        pieces=pieces,
+        staging=lanes * LANE_BYTES,
     )
 
 
@@ -145,7 +145,7 @@ def _tile_for(n: int, p: int) -> int:
 
 def capacity_for(n: int, p: int, *, budget: int) -> int:
     """How many segments fit in about `budget` bytes."""
-    per_segment = len(_EDGE_MATRICES) * math.ceil(p / LANES) * _LANE_BYTES + 8 * len(_EDGE_VECTORS)
+    per_segment = len(_EDGE_MATRICES) * math.ceil(p / LANES) * LANE_BYTES + 8 * len(_EDGE_VECTORS)
     return min(n, max(budget // per_segment, _LEAST_CAPACITY))
 
 
@@ -170,17 +170,17 @@ def _floats(part: _Part, slot: int) -> Pointer:
 @inline
 def _rows(part: _Part, slot: int, spare: int) -> Rows:
     """A matrix, whose first `spare` rows have negative numbers."""
-    return rows_at(_address(part, slot) + spare * part.groups * _LANE_BYTES, part.groups)
+    return rows_at(_address(part, slot) + spare * part.groups * LANE_BYTES, part.groups)
 
 
 @inline
 def _vectors(address: int, count: int) -> _Part:
-    return _Part(address=address, stride=(count // LANES + 1) * _LANE_BYTES, groups=0)
+    return _Part(address=address, stride=(count // LANES + 1) * LANE_BYTES, groups=0)
 
 
 @inline
 def _matrices(address: int, rows: int, groups: int) -> _Part:
-    return _Part(address=address, stride=rows * groups * _LANE_BYTES, groups=groups)
+    return _Part(address=address, stride=rows * groups * LANE_BYTES, groups=groups)
 
 
 @inline
@@ -217,9 +217,8 @@ _carve_cells = either(_no_cells, _cells)
 
 @inline
 def _table(space: Space, address: int) -> Table:
-    pieces = space.n // 2 + space.n // LANES + 2 * LANES
-    vectors = _vectors(address, pieces)
-    ratios = _matrices(_address(vectors, len(_TABLE_VECTORS)), pieces, 1)
+    vectors = _vectors(address, space.pieces)
+    ratios = _matrices(_address(vectors, len(_TABLE_VECTORS)), space.pieces, 1)
     address = _address(ratios, 1)
     return Table(
         address=address,
@@ -237,7 +236,7 @@ def by_rows(y: Matrices, space: Space) -> Matrices:
     """Where the items of y are read: in place, or one at a time in the staging room."""
     if not y.by_columns:
         return y
-    address = (int(np.int64(space.buffer.ctypes.data)) + space.staging + _LANE_BYTES) & -_LANE_BYTES
+    address = (int(np.int64(space.buffer.ctypes.data)) + space.staging + LANE_BYTES) & -LANE_BYTES
     return Matrices(address=address, stride=0, n=y.n, p=y.p, itemsize=y.itemsize, by_columns=False)
 
 
@@ -246,11 +245,11 @@ def carve(space: Space) -> Workspace:
     """Cut the buffer into arrays, each aligned to a cache line."""
     groups = space.groups
     count = count_blocks(space.n, space.shift) + 1
-    address = (int(np.int64(space.buffer.ctypes.data)) + _LANE_BYTES - 1) & -_LANE_BYTES
+    address = (int(np.int64(space.buffer.ctypes.data)) + LANE_BYTES - 1) & -LANE_BYTES
     block_vectors = _vectors(address, count)
     block_matrices = _matrices(_address(block_vectors, len(_BLOCK_VECTORS)), count, groups)
     single_rows = _matrices(_address(block_matrices, len(_BLOCK_MATRICES)), 1, groups)
-    norms = _matrices(_address(single_rows, len(_SINGLE_ROWS)), 1 << space.shift, 1)
+    norms = _matrices(_address(single_rows, len(_SINGLE_ROWS)), 2 << space.shift, 1)
     matrices = _matrices(_address(norms, 1), space.capacity + 2, groups)
     vectors = _vectors(_address(matrices, len(_EDGE_MATRICES)), space.capacity + 2)
     rest = _address(vectors, len(_EDGE_VECTORS))
