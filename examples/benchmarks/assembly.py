@@ -6,7 +6,9 @@ import tempfile
 
 STEPS = [
     "prepare_item",
-    "find_violators",
+    "worst_edge",
+    "tabulate",
+    "_measure_pieces",
     "sweep",
     "update_dual",
     "_apply_from_both_ends",

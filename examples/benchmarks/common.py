@@ -3,10 +3,14 @@
 import ctypes
 import gc
 import math
+import os
 import platform
 import re
+import subprocess
+import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -62,6 +66,27 @@ def best_time(call: Callable[[], object], runs: int = 5, warm_up: bool = True) -
         call()
         shortest = min(shortest, time.perf_counter() - began)
     return shortest
+
+
+@contextmanager
+def cores_awake() -> Iterator[None]:
+    """On Linux, keep every core busy at idle priority, which any real thread displaces.
+
+    A host may run a virtual machine's cores on one of its own until they have been busy for long.
+    """
+    loops = []
+    try:
+        for core in os.sched_getaffinity(0) if sys.platform == "linux" else ():
+            until_orphaned = f"import os\nwhile os.getppid() == {os.getpid()}: pass"
+            loops.append(subprocess.Popen([sys.executable, "-c", until_orphaned]))
+            os.sched_setaffinity(loops[-1].pid, {core})
+            os.sched_setscheduler(loops[-1].pid, os.SCHED_IDLE, os.sched_param(0))
+        time.sleep(1)
+        yield
+    finally:
+        for loop in loops:
+            loop.kill()
+            loop.wait()
 
 
 def peak_memory(call: Callable[[], object]) -> float:

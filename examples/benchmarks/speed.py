@@ -1,15 +1,20 @@
 """Time the prox against a copy into existing memory, with its backward pass, threads and memory."""
 
 import argparse
+import statistics
 from functools import partial
 
 import torch
-from common import WORKLOADS, best_time, peak_memory, print_header, print_row, steps
+from common import WORKLOADS, best_time, cores_awake, peak_memory, print_header, print_row, steps
 
 import torchgfl
 
 
 def measure(name: str) -> None:
+    def on_threads(threads: int) -> float:
+        torch.set_num_threads(threads)
+        return best_time(lambda: workload.prox(y), 2, warm_up=False)
+
     workload = WORKLOADS[name]
     y = workload.signal()
     jumps = torchgfl.solve(y, workload.lam, weights=workload.weights).jumps.sum() / len(y)
@@ -21,8 +26,8 @@ def measure(name: str) -> None:
     leaf, upstream = y.clone().requires_grad_(), torch.randn_like(y)
     recorded, u = best_time(lambda: workload.prox(leaf)), workload.prox(leaf)
     backward = best_time(lambda: torch.autograd.grad(u, leaf, upstream, retain_graph=True))
-    torch.set_num_threads(2)
-    threaded = best_time(lambda: workload.prox(y), 7)  # an idle core is slow at first
+    with cores_awake():
+        gain = statistics.median(on_threads(1) / on_threads(2) for _ in range(7))
     print_row(
         name,
         " x ".join(map(str, y.shape)),
@@ -30,7 +35,7 @@ def measure(name: str) -> None:
         f"{1e3 * forward:.0f}",
         f"{forward / copy:.1f}",
         f"{backward / recorded:.2f}",
-        f"{forward / threaded:.2f}",
+        f"{gain:.2f}",
         f"{extra:.2f}",
     )
 

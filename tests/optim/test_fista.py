@@ -213,7 +213,7 @@ def test_gradcheck(make):
         result = fista(loss, torch.zeros_like(y), make(strength, w), params=[y], tol=1e-12)
         return result.x, result.objective
 
-    assert gradcheck(minimiser, point)
+    assert gradcheck(minimiser, point, fast_mode=True)  # each evaluation is a whole run
     assert gradcheck(lambda y, strength, w: make(strength, w).prox(y, 0.7), point, eps=1e-4)
 
 
