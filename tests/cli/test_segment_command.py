@@ -196,7 +196,7 @@ def test_a_name_is_never_a_formula(run, tmp_path, name):
 
 
 DAYS = pandas.date_range("2023-12-20", periods=60)
-SERIES = pandas.DataFrame({"date": DAYS, "weight": TABLE.a + 70, "visits": np.arange(60) * 0 + 99})
+SERIES = pandas.DataFrame({"date": DAYS, "weight": TABLE.a + 70, "visits": 99})
 
 
 def dated(pattern, **options):
@@ -253,7 +253,7 @@ def test_dates_that_leave_doubt(run):
         run(text(SERIES.melt("date")))
 
 
-def test_the_old_script_and_the_command_write_the_same(tmp_path):
+def test_the_example_script_and_the_command_write_the_same(tmp_path):
     (tmp_path / "cohort.csv.gz").write_bytes(gzip.compress(text().encode()))
     script = [sys.executable, EXAMPLES / "copy_number.py", "cohort.csv.gz"]
     subprocess.run(script, cwd=tmp_path, check=True)

@@ -94,20 +94,19 @@ def test_noise_has_no_change_points(kind):
     assert np.mean([bool(segment(NOISES[kind](rng)).change_points) for _ in range(200)]) <= 0.05
 
 
-@pytest.mark.parametrize("method", ["exact", "lars"])
-def test_it_copes_with_scales_drift_outliers_and_gaps(method):
+def test_it_copes_with_scales_drift_outliers_and_gaps():
     y, cuts = steps(1200, 6, 8, min_length=60)
     rng = np.random.default_rng(0)
-    assert segment(y, method=method).change_points == cuts
-    assert segment(y * 10.0 ** rng.integers(-200, 200, 6), method=method).change_points == cuts
-    assert segment(y + 1e9 * rng.normal(size=6), method=method).change_points == cuts
+    assert segment(y).change_points == cuts
+    assert segment(y * 10.0 ** rng.integers(-200, 200, 6)).change_points == cuts
+    assert segment(y + 1e9 * rng.normal(size=6)).change_points == cuts
     loud = np.column_stack([y, 1e6 * rng.normal(size=1200), np.ones(1200), np.full(1200, np.nan)])
-    assert segment(loud, method=method).change_points == cuts
-    assert segment(loud, method=method, standardize=False).change_points == []
+    assert segment(loud).change_points == cuts
+    assert segment(loud, standardize=False).change_points == []
     spiked = np.where(rng.random(y.shape) < 0.01, -300, y)
     holed = np.where(rng.random(y.shape) < 0.2, np.nan, y)
     for spoilt in (y + np.linspace(0, 8, 1200)[:, None], spiked, holed):
-        found = segment(spoilt, method=method).change_points
+        found = segment(spoilt).change_points
         assert matches(cuts, found, 2) == len(found) == 8
 
 

@@ -24,11 +24,6 @@ class CountSearch(NamedTuple):
     not_finite: list[bool]
 
 
-def jumps_of(state: Tensor) -> np.ndarray:
-    """(batch, n - 1) bool, from the state that a solve leaves."""
-    return (state[:, 1:] > 0).cpu().numpy()
-
-
 @torch.no_grad()
 def search_count(problem: Problem, *, least: int, most: int) -> CountSearch:
     """For each item, a solution's `least` to `most` change-points."""
@@ -55,7 +50,7 @@ def _bisect(
         lam = torch.from_numpy(current * lambda_max).to(problem.y.device)
         result = problem.solve(lam, options, warm=state)
         state = result.state
-        jumps = jumps_of(state)
+        jumps = (state[:, 1:] > 0).cpu().numpy()  # (batch, n - 1)
         found = jumps.sum(1)
         settled |= (least <= found) & (found <= most)
         settled |= (found < least) & (current < _SMALLEST_SHARE)

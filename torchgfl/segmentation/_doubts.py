@@ -1,7 +1,6 @@
 """Warnings for data that can be read in two ways. Each names the reading taken, and the remedy."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,7 @@ _NAMED = 3  # channels in a message
 
 def check_orientation(table: Table) -> None:
     n, p = table.values.shape[-2:]
-    if n == 0 or p < max(_WIDE * n, _LEAST_CHANNELS) or table.values.size == 0:
+    if p < max(_WIDE * n, _LEAST_CHANNELS) or table.values.size == 0:
         return
     sample = table.values.reshape(-1, n, p)[0, :_SAMPLE_SIDE, : _SAMPLE_SIDE**2].astype(np.float64)
     if n < _FEW_ROWS or _is_smoother_across(sample) or _has_a_shared_course(sample):
@@ -74,7 +73,7 @@ def report(doubts: Doubts, table: Table) -> None:
 def _naming(channels: list[int], table: Table) -> str:
     if table.one_channel:
         return "y"
-    names: list[Any] = table.channel_names()
+    names = table.channel_names()
     distinct = sorted(set(channels))
     listed = ", ".join(repr(names[c]) for c in distinct[:_NAMED])
     if len(distinct) == 1:

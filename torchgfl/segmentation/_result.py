@@ -67,6 +67,9 @@ class Segmentation:
     def _groups(self) -> list[Group]:
         return [Group._make(run) for run in self._runs]
 
+    def _cuts(self) -> np.ndarray:
+        return np.array(self.change_points, dtype=np.int64)
+
     @cached_property
     def _means(self) -> np.ndarray:
         values = self._table.values
@@ -88,7 +91,7 @@ class Segmentation:
         """Only the automatic rule weighs it as it goes."""
         if self._changes is None:
             series = Series(values=self._table.values, masses=self._masses, times=self._times)
-            cuts = np.array(self.change_points, dtype=np.int64)
+            cuts = self._cuts()
             parts = [
                 evidence_for(
                     series, group, self._rule, cuts[(group.start < cuts) & (cuts < group.stop)]
@@ -235,7 +238,7 @@ class Segmentation:
         all_names = self._table.channel_names()
         names = [all_names[c] for c in channels]
         means = self._means[:, channels]
-        cuts = np.array(self.change_points, dtype=np.int64)
+        cuts = self._cuts()
         if kind == "profiles":
             values = np.where(self._masses[:, None] > 0, self._table.values[:, channels], np.nan)
             _plots.profiles(
@@ -259,7 +262,7 @@ class Segmentation:
 
     def _curves(self) -> list[Curve]:
         curves = []
-        cuts = np.array(self.change_points, dtype=np.int64)
+        cuts = self._cuts()
         for group in self._groups():
             rows = slice(group.start, group.stop)
             run = prepare(self._table.values[rows], masses=self._masses[rows], rule=self._rule)

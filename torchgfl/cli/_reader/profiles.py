@@ -18,9 +18,9 @@ _ANNOTATIONS = (
     "depth coverage reads gc rmask spread probes baf mappability width length strand band "
     "cytoband bin"
 )
+_DRESSED_NUMBER = r"[+-]?[$€£]?(?:\d{1,3}(?:[.,'\s\u2019]\d{3})+|\d+)(?:[.,]\d+)?\s?[%$€£]?"
 # A column is no profile if this share of so many steps rise, or if it counts beyond the last.
 _RISING_SHARE = 0.8
-_DRESSED_NUMBER = r"[+-]?[$€£]?(?:\d{1,3}(?:[.,'\s\u2019]\d{3})+|\d+)(?:[.,]\d+)?\s?[%$€£]?"
 _RISING_STEPS = 10
 _MOST_COPIES = 20
 

@@ -7,8 +7,8 @@
 3. The evidence: `evidence` scores a cut against its `bars`, `cuts` moves and drops them, and `scan`
    finds new ones.
 
-`rule` alternates the last two from one of the `starts`,
-and ends with `tidy`, `carriers` and `twins`.
+`rule` alternates the last two from one of the `starts`, and ends with `tidy`, `carriers` and
+`twins`.
 """
 
 from .prepared import Doubts, prepare

@@ -55,7 +55,7 @@ def _family(scales: int, measured: int) -> _Family:
 
 def fit_curves(variances: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """(scales, q) variances, from those measured and the degrees of freedom of each."""
-    family = _family(len(counts), max(int(counts.any(1).cumsum().argmax()) + 1, 1))
+    family = _family(len(counts), int(counts.any(1).cumsum().argmax()) + 1)
     trusted = counts / (1 + counts / _MOST_COUNT) + _TINY
     total = trusted.sum(0)
     log_levels = np.log(family.inverses @ (trusted * variances) / total + _TINY)  # (curves, q)

@@ -134,8 +134,8 @@ def _best_place(judge: Judge, start: int, cut: int, stop: int, verdict: Verdict)
         return cut
     in_rises = verdict.bend and _is_rough(judge, row)
     best = min(max(cut, low), high)
-    stride = (high - low) // (2 * _PLACES_A_SIDE) + 1
     while True:
+        stride = (high - low) // (2 * _PLACES_A_SIDE) + 1
         centre = best
         best_gain = 0.0
         for k in range(2 * min(max(centre - low, high - centre) // stride, 2 * _PLACES_A_SIDE) + 1):
@@ -153,7 +153,6 @@ def _best_place(judge: Judge, start: int, cut: int, stop: int, verdict: Verdict)
             return best
         low = max(low, best - _STRIDES_A_SIDE * stride)
         high = min(high, best + _STRIDES_A_SIDE * stride)
-        stride = (high - low) // (2 * _PLACES_A_SIDE) + 1
 
 
 @step

@@ -116,12 +116,14 @@ def _is_a_guess(noise: Noise) -> bool:
     return bool(np.isinf(noise.freedom[0]))
 
 
-def _windows(variances: np.ndarray) -> np.ndarray:
-    return 2.0 ** np.arange(len(variances))[:, None]
+def _blur(kurtosis: np.ndarray, *, scales: int) -> np.ndarray:
+    """(scales, q): the factor by which heavy tails make a measured variance less certain."""
+    windows = 2.0 ** np.arange(scales)[:, None]
+    return 1 + kurtosis / (4 * windows)
 
 
 def _measure_steps(signal: Signal, breaks: Breaks, before: Noise) -> Measures:
-    largest = _LARGEST_STEP * before.steps * (1 + before.kurtosis / (4 * _windows(before.steps)))
+    largest = _LARGEST_STEP * before.steps * _blur(before.kurtosis, scales=len(before.steps))
     if _is_a_guess(before):
         largest[:] = np.inf
 
@@ -180,10 +182,7 @@ def _variances(measures: Measures, floors: Floors, *, change: np.ndarray) -> np.
     """(scales, q), had the slope been larger by `change`."""
     squares = measures.dd - 2 * change * measures.de + change**2 * measures.ee
     squares = np.maximum(squares, _TINY**0.5) / (measures.counts + _TINY**0.25)
-    # Heavy tails blur a variance.
-    variances = fit_curves(
-        squares, measures.counts / (1 + floors.kurtosis / (4 * _windows(squares)))
-    )
+    variances = fit_curves(squares, measures.counts / _blur(floors.kurtosis, scales=len(squares)))
     variances = np.where(measures.counts.any(0), variances, floors.first_variance)
     return variances + np.maximum(floors.variance - variances[0], 0)
 

@@ -32,7 +32,6 @@ class Evidence(NamedTuple):
     """An entry for each change-point."""
 
     scores: np.ndarray
-    reaches: np.ndarray
     bends: np.ndarray
     shifts: np.ndarray  # (k, q)
     variances: np.ndarray  # (k, q): of those, in noise. inf where a column has no data.
@@ -76,7 +75,6 @@ def describe(judge: Judge, bounds: np.ndarray) -> Evidence:
     q = len(judge.noise.slope)
     evidence = Evidence(
         scores=np.empty(k),
-        reaches=np.empty(k, np.int64),
         bends=np.empty(k, bool),
         shifts=np.empty((k, q)),
         variances=np.empty((k, q)),
@@ -92,7 +90,6 @@ def _describe(judge: Judge, bounds: np.ndarray, out: Evidence) -> None:
         verdict = verdict_on(judge, start, cut, stop, bounds[-1])
         try_reach(judge, start, cut, stop, verdict.reach, verdict.bend, np.inf)
         out.scores[k] = verdict.score
-        out.reaches[k] = verdict.reach
         out.bends[k] = verdict.bend
         left = min(cut - start, verdict.reach)
         row = variances_of(judge, left, min(stop - cut, verdict.reach), verdict.bend)
