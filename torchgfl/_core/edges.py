@@ -11,17 +11,24 @@ def has_float64(device: torch.device) -> bool:
     return device.type in FLOAT64_DEVICES
 
 
+def as_float64(x: Tensor) -> Tensor:
+    """On the host, if the device of x has none."""
+    if not has_float64(x.device):
+        x = x.cpu()
+    return x.double()
+
+
 def rows_inside(lengths: Tensor, n: int) -> Tensor:
     """(batch, n): which rows are not padding."""
     return torch.arange(n, device=lengths.device) < lengths[:, None]
 
 
-def without_padding(x: Tensor, lengths: Tensor | None, fill: float = 0.0) -> Tensor:
-    """Replace the padding of a (batch, n) or (batch, n, p) tensor, and stop its gradient."""
+def without_padding(x: Tensor, lengths: Tensor | None) -> Tensor:
+    """Zero the padding of a (batch, n) or (batch, n, p) tensor, and stop its gradient."""
     if lengths is None:
         return x
     inside = rows_inside(lengths, x.shape[1])
-    return torch.where(inside if x.ndim == 2 else inside[..., None], x, fill)
+    return torch.where(inside if x.ndim == 2 else inside[..., None], x, 0.0)
 
 
 def edge_weights(

@@ -55,7 +55,7 @@ def solve_adjoint(
     rhs: Tensor,
     batch_ndim: int,
     *,
-    flat: Tensor | None = None,
+    flat: float | None = None,
     noise: float = 0.0,
 ) -> Tensor:
     """Solve (Q^-1 - I + B) x = rhs for each item, by conjugate gradients preconditioned with Q.

@@ -84,6 +84,12 @@ def validity(given: Weighted, n: int, dtype: torch.dtype) -> Tensor:
     return check(*request)
 
 
+def check_of_lengths(y: Tensor, lengths: Tensor, n: int) -> CheckRequest:
+    """For signals that have no weights of any kind."""
+    ones = y.new_ones((y.shape[0],))
+    return CheckRequest(ones=ones, weights=None, masses=None, lengths=lengths, n=n)
+
+
 def _detached(x: Tensor | None) -> Tensor | None:
     if x is None:
         return None
@@ -169,15 +175,7 @@ def _find_jumps(request: JumpsRequest) -> Tensor:
     if request.counts is not None and request.counts.is_cpu and (request.counts < 0).any():
         raise ValueError(f"k must be at least 0, got {request.counts.min().item()}")
     if y.is_cpu and request.lengths is not None:
-        _check(
-            CheckRequest(
-                ones=y.new_ones(len(y)),
-                weights=None,
-                masses=None,
-                lengths=request.lengths,
-                n=y.shape[1],
-            )
-        )
+        _check(check_of_lengths(y, request.lengths, y.shape[1]))
     request = request._replace(y=y)
     if request.backend == "cpu" or (request.backend == "auto" and y.is_cpu):
         return cuts.find_jumps(JumpsRequest._make(map(on_host, request))).to(y.device)

@@ -18,7 +18,7 @@ from .._utils.checks import (
     type_name,
 )
 from . import operators
-from .edges import has_float64
+from .edges import as_float64, has_float64
 from .layout import ChannelDim, Layout, flatten_signal
 from .packing import Packing, make_packing
 from .relative import absolute
@@ -165,7 +165,8 @@ def make_problem(
         masses = real_tensor(sample_weights, "sample_weights", y.device)
         masses = layout.broadcast(masses, "sample_weights", n)
     if lengths is not None:
-        lengths = layout.broadcast(_integer_lengths(lengths).to(y.device), "lengths")
+        lengths = integer_tensor(lengths, "lengths", hint=". Pass an attention mask as mask=")
+        lengths = layout.broadcast(lengths.to(y.device), "lengths")
     cells = None
     if cell_weights is not None:
         cells = layout.cellwise(_real_cells(cell_weights).to(y.device), "cell_weights", n)
@@ -207,16 +208,14 @@ def _real_cells(cell_weights: Tensor) -> Tensor:
         return cells
     if cells.is_floating_point() or cells.dtype == torch.bool:
         return cells.float()
-    return cells.cpu().double() if not has_float64(cells.device) else cells.double()
+    return as_float64(cells)
 
 
-def _integer_lengths(lengths: Tensor) -> Tensor:
-    lengths = as_tensor(lengths, "lengths")
-    if lengths.is_floating_point() or lengths.is_complex() or lengths.dtype == torch.bool:
-        raise TypeError(
-            f"lengths must hold integers, got {lengths.dtype}. Pass an attention mask as mask="
-        )
-    return lengths.to(torch.int64)
+def integer_tensor(value: object, name: str, *, hint: str = "") -> Tensor:
+    tensor = as_tensor(value, name)
+    if tensor.is_floating_point() or tensor.is_complex() or tensor.dtype == torch.bool:
+        raise TypeError(f"{name} must hold integers, got {tensor.dtype}{hint}")
+    return tensor.to(torch.int64)
 
 
 def flatten_jumps(jumps: Tensor, problem: Problem, *, edges: int | None = None) -> Tensor:

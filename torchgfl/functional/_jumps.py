@@ -7,8 +7,8 @@ from torch import Tensor
 from .._backends.protocol import JumpsRequest
 from .._core import operators
 from .._core.layout import ChannelDim
-from .._core.problem import BACKENDS, make_problem
-from .._utils.checks import as_tensor, count, non_negative, one_of
+from .._core.problem import BACKENDS, integer_tensor, make_problem
+from .._utils.checks import count, non_negative, one_of
 
 _MOST = 2**62
 
@@ -60,7 +60,7 @@ def find_jumps(
     )
     counts = None
     if isinstance(k, (Tensor, np.ndarray, list, tuple)):
-        counts = problem.layout.broadcast(_integer_counts(k), "k")
+        counts = problem.layout.broadcast(integer_tensor(k, "k"), "k")
         k = 0
     elif not isinstance(k, torch.SymInt):
         k = min(count(k, "k", least=0), _MOST)
@@ -74,10 +74,3 @@ def find_jumps(
         backend=one_of(backend, "backend", BACKENDS),
     )
     return problem.jumps(operators.find_jumps(*request))
-
-
-def _integer_counts(k: object) -> Tensor:
-    counts = as_tensor(k, "k")
-    if counts.is_floating_point() or counts.is_complex() or counts.dtype == torch.bool:
-        raise TypeError(f"k must hold integers, got {counts.dtype}")
-    return counts.long()

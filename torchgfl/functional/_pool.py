@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .._core.edges import rows_inside, segment_index, segment_sums
 from .._core.layout import ChannelDim
+from .._core.operators import check, check_of_lengths
 from .._core.packing import make_packing
 from .._core.problem import Problem, flatten_jumps, make_problem
 from .._core.segments import MeansRequest, RowsRequest, segment_means, segment_rows
@@ -125,26 +126,19 @@ def _segment_of_each_row(
     problem: Problem, jumps: Tensor, mask: Tensor | None, n: int
 ) -> tuple[Tensor, Tensor | None]:
     """(batch, n), with -1 where a row is not real. And each item's validity, if one can be bad."""
+    lengths = problem.lengths
     if mask is not None:
         packing = make_packing(
-            mask, layout=problem.layout, n=n, lengths=problem.lengths, device=jumps.device
+            mask, layout=problem.layout, n=n, lengths=lengths, device=jumps.device
         )
         packed = segment_index(packing.packed_edges(jumps.long(), "amax"), n)
-        real = Problem(  # torch 2.6 cannot trace `_replace`
-            y=problem.y,
-            weights=problem.weights,
-            by_position=problem.by_position,
-            masses=problem.masses,
-            lengths=packing.lengths,
-            layout=problem.layout,
-            cells=problem.cells,
-        )
-        return packing.unpacked(packed, fill=-1), real.validity(n, problem.y.dtype)
-    rows = segment_index(jumps, n)
-    if problem.lengths is None:
-        return rows, None
-    rows = torch.where(rows_inside(problem.lengths, n), rows, -1)
-    return rows, problem.validity(n, problem.y.dtype)
+        rows = packing.unpacked(packed, fill=-1)
+        lengths = packing.lengths
+    elif lengths is not None:
+        rows = torch.where(rows_inside(lengths, n), segment_index(jumps, n), -1)
+    else:
+        return segment_index(jumps, n), None
+    return rows, check(*check_of_lengths(problem.y, lengths, n))
 
 
 def _is_readable(x: Tensor) -> bool:

@@ -11,6 +11,7 @@ from .._backends.constants import DEFAULT_TOL
 from .._backends.status import CONVERGED, GAP, KKT_ERROR, ROUNDS, STATUS
 from .._core.layout import ChannelDim
 from .._core.problem import Problem, Strength, Weights, make_options, make_problem
+from .._utils.checks import type_name
 
 
 @dataclass(frozen=True, eq=False)
@@ -278,7 +279,7 @@ def project(
 
 def _state_of(warm_start: Solution, problem: Problem) -> Tensor:
     if not isinstance(warm_start, Solution):
-        raise TypeError(f"warm_start must be a Solution, got {type(warm_start).__name__}")
+        raise TypeError(f"warm_start must be a Solution, got {type_name(warm_start)}")
     got = tuple(warm_start._state.shape)
     wanted = (*problem.layout.batch_shape, problem.y.shape[1])
     if got != wanted:

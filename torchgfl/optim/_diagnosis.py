@@ -56,7 +56,7 @@ def diagnose(
 ) -> np.ndarray:
     """A sentence for each problem, which is empty where nothing seems wrong but slow progress."""
     ndim = state.age.ndim
-    narrow = state.eps > torch.finfo(torch.float64).eps
+    narrow = state.narrow
     refusal = _refusal(domain)
     near, inside = _change_nearby(domain, point, state, _NEAR[narrow])
     kinked = np.zeros_like(inside)

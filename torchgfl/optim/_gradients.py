@@ -1,14 +1,14 @@
 """Differentiates the minimiser, through x = prox(x - t M^-1 grad(x), t), which holds for any t."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.edges import as_float64
 from .._core.implicit import NotUniqueError, attach, pullback, solve_adjoint
 from ..penalties._term import Setting
 from ._loss import Loss, value_and_gradient
 from ._step import State, as_strength
-from ._vectors import narrowed, per_problem, widened
+from ._vectors import narrowed, per_problem
 
 _PROX_ACCURACY = 1e-11
 _NOISE_ULPS = 100  # of the gradient that comes in
@@ -29,14 +29,12 @@ def with_gradients(loss: Loss, x: Tensor, answer: Tensor, state: State) -> Tenso
     assert state.step is not None and penalty is not None
     leaf = x.detach().requires_grad_()
     _, gradient = value_and_gradient(loss, narrowed(leaf, answer), create_graph=True)
-    pull = per_problem(state.step, x) * widened(gradient)
+    pull = per_problem(state.step, x) * as_float64(gradient)
     target = leaf - metric.solve(pull)
     setting = Setting(memory, _PROX_ACCURACY, metric)
     again = penalty._prox(target, as_strength(state.step, x), setting)
     jacobian = pullback(again, target)
     hessian = pullback(pull, leaf)
-    flat = torch.from_numpy(np.full(state.step.shape, _FLAT)).to(x.device)
-
     noise = _NOISE_ULPS * torch.finfo(answer.dtype).eps
 
     # In whitened coordinates both are symmetric.
@@ -47,10 +45,10 @@ def with_gradients(loss: Loss, x: Tensor, answer: Tensor, state: State) -> Tenso
         return metric.whiten_gradient(hessian(metric.unwhiten(v)))
 
     def adjoint(upstream: Tensor) -> list[Tensor]:
-        g = metric.whiten_gradient(widened(upstream))
+        g = metric.whiten_gradient(as_float64(upstream))
         try:
             a = solve_adjoint(
-                whitened_jacobian, whitened_hessian, g, flat.ndim, flat=flat, noise=noise
+                whitened_jacobian, whitened_hessian, g, state.age.ndim, flat=_FLAT, noise=noise
             )
         except NotUniqueError:
             raise RuntimeError(_NOT_UNIQUE) from None

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.edges import as_float64
 from .._utils.checks import type_name
-from ._vectors import Evaluate, Point, as_items, narrowed, on_host, per_problem, widened
+from ._vectors import Evaluate, Point, as_items, narrowed, on_host, per_problem
 
 Loss = Callable[[Tensor], Tensor]
 
@@ -51,7 +52,7 @@ def evaluator(loss: Loss, like: Tensor) -> Evaluate:
     def evaluate(x: list[Tensor]) -> Point:
         leaf = narrowed(x[0], like).detach().requires_grad_()
         value, gradient = value_and_gradient(loss, leaf, create_graph=False)
-        return Point(x, on_host(widened(value)), [widened(gradient).contiguous()])
+        return Point(x, on_host(as_float64(value)), [as_float64(gradient).contiguous()])
 
     return evaluate
 
@@ -69,7 +70,7 @@ def exact_hessian(loss: Loss, x: Tensor, like: Tensor) -> Hessian:
     def times(v: Tensor) -> Tensor:
         with _second_derivative():
             (product,) = torch.autograd.grad(gradient, leaf, narrowed(v, like), retain_graph=True)
-        return widened(product).nan_to_num(0.0, 0.0, 0.0)
+        return as_float64(product).nan_to_num(0.0, 0.0, 0.0)
 
     return Hessian(times, accuracy=_NOISE_ULPS * torch.finfo(like.dtype).eps)
 
@@ -85,7 +86,7 @@ def _second_derivative() -> Iterator[None]:
 
 
 def hessian_by_differences(
-    evaluate: Evaluate, point: Point, index: int, *, eps: float, channel_dim: int
+    evaluate: Evaluate, point: Point, index: int, channel_dim: int, *, eps: float
 ) -> Hessian:
     """Of one tensor of the unknown, from differences of gradients."""
     x = point.x[index]

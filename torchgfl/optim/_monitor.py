@@ -1,11 +1,13 @@
 """Keeps the optimiser's `error` up to date, at few extra calls of its closure."""
 
+from functools import partial
+
 import numpy as np
 import torch
 
 from ..penalties._metric import EUCLIDEAN
 from ._curvature import Curvature
-from ._loss import Hessian, hessian_by_differences
+from ._loss import hessian_by_differences
 from ._step import State, Taken
 from ._vectors import Evaluate, Vector, as_items, minus, norm
 from ._verdict import channel_dims, fit_curvatures, gradient_noise, judge, objective_at
@@ -52,13 +54,8 @@ class Monitor:
         error = float(judge(taken, noise, objective, plain, state).error)
         if error > _FAR:
             return min(error, 1.0)
-
-        def hessian_of(index: int, channel_dim: int) -> Hessian:
-            return hessian_by_differences(
-                evaluate, point, index, eps=state.eps, channel_dim=channel_dim
-            )
-
         if self._steps >= _CHANGE * self._fitted_at:
+            hessian_of = partial(hessian_by_differences, evaluate, point, eps=state.eps)
             self._curvatures = fit_curvatures(point, state, objective, hessian_of)
             self._fitted_at = self._steps
         return min(float(judge(taken, noise, objective, self._curvatures, state).error), 1.0)

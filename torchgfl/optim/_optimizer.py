@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from torch.utils._pytree import tree_map_only
 
-from .._core.edges import has_float64
+from .._core.edges import as_float64, has_float64
 from .._utils.errors import ConvergenceWarning
 from ..penalties._base import Penalty, require_penalty
 from ..penalties._sum import parts_of
@@ -22,17 +22,13 @@ from ._diagnosis import EDGE, STUCK
 from ._domain import Domain
 from ._monitor import Monitor, error_of_a_fixed_step
 from ._step import State, Taken, extrapolate, fixed_step, searched_step
-from ._vectors import Point, Vector, minus, narrowed, norm, widened
+from ._vectors import Point, Vector, minus, narrowed, norm
 
 Closure = Callable[[], Any]
 Pair = tuple[Tensor, dict[str, Any]]  # a parameter and its group
 
 _SHARED = ("age", "step", "error", "blind")  # the fields of State that are kept between steps
-_WIDE = (
-    "memory",
-    "previous",
-    "iterate",
-)  # entries that hold float64, whatever the parameter's type
+_WIDE = ("memory", "previous", "iterate")  # they hold float64, whatever the parameter's type
 _REPEATABLE = 1e-3  # of the gradient: how much two calls of the closure may differ
 
 
@@ -180,7 +176,7 @@ class FISTA(torch.optim.Optimizer):
 
     def _iterate_of(self, param: Tensor) -> Tensor:
         """The float64 point that the parameter was rounded from, unless it has been changed."""
-        held = widened(param.detach()).clone()
+        held = as_float64(param.detach()).clone()
         iterate = self.state[param].get("iterate")
         if iterate is None or iterate.shape != held.shape:
             return held
@@ -312,7 +308,7 @@ class _Calls:
         return Point(
             x,
             np.array(float(loss.item() if isinstance(loss, Tensor) else loss)),
-            list(map(widened, self._gradient())),
+            list(map(as_float64, self._gradient())),
         )
 
 

@@ -1,9 +1,12 @@
 """The iteration behind `fista`: when to fit the metric, when to judge, and when to give up."""
 
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.edges import as_float64
 from ..penalties._metric import EUCLIDEAN, Metric
 from ..penalties._term import Term
 from ._curvature import Curvature
@@ -18,7 +21,7 @@ from ._loss import (
     hessian_by_differences,
 )
 from ._step import State, Taken, searched_step
-from ._vectors import Point, dot, is_finite, minus, narrowed, on_host, widened
+from ._vectors import Point, dot, is_finite, minus, narrowed, on_host
 from ._verdict import Objective, fit_curvatures, gradient_noise, judge, objective_at, penalty_value
 
 _WELL_SCALED = 8.0  # a metric whose masses lie within this factor is not worth its cost
@@ -52,7 +55,7 @@ class Run:
         self._penalty = penalty
         self._tol = tol
         self._precondition = precondition and penalty._takes_masses
-        self._start = [widened(x0.detach()).clone(memory_format=torch.contiguous_format)]
+        self._start = [as_float64(x0.detach()).clone(memory_format=torch.contiguous_format)]
         evaluate = evaluator(loss, like=x0)
         self.point = evaluate(self._start)
         _check_start(self.point)
@@ -130,19 +133,13 @@ class Run:
                 self.point, self.state, objective, self._exact_hessian
             )
         except NoSecondDerivativeError:
-            self._curvatures = fit_curvatures(
-                self.point, self.state, objective, self._rough_hessian
-            )
+            rough = partial(hessian_by_differences, self._domain, self.point, eps=self.state.eps)
+            self._curvatures = fit_curvatures(self.point, self.state, objective, rough)
         self._stale = self._curvatures[0].guessed
         self._fitted_at = self._steps
 
     def _exact_hessian(self, index: int, channel_dim: int) -> Hessian:
         return exact_hessian(self._loss, self.point.x[index], like=self._like)
-
-    def _rough_hessian(self, index: int, channel_dim: int) -> Hessian:
-        return hessian_by_differences(
-            self._domain, self.point, index, eps=self.state.eps, channel_dim=channel_dim
-        )
 
     def _adopt_the_metric(self) -> None:
         state = self.state

@@ -63,14 +63,19 @@ class State:
     previous: Vector
     age: np.ndarray  # steps since the momentum last restarted
     eps: float  # of the type in which the loss is evaluated
-    metrics: list[Metric] = field(default_factory=list)
+    metrics: list[Metric] = field(init=False)
     step: np.ndarray | None = None
     error: np.ndarray = field(default_factory=lambda: np.ones(()))  # the last `Taken.rough_error`
     blind: np.ndarray = field(default_factory=lambda: np.zeros(()))  # steps, up to _BLIND_STEPS
     quadratic: Parabola | None = None  # if the loss was one along the last stride
 
     def __post_init__(self) -> None:
-        self.metrics = self.metrics or [EUCLIDEAN] * len(self.previous)
+        self.metrics = [EUCLIDEAN] * len(self.previous)
+
+    @property
+    def narrow(self) -> bool:
+        """Whether the loss is evaluated in fewer digits than float64 has."""
+        return self.eps > torch.finfo(torch.float64).eps
 
     def dot(self, a: Vector, b: Vector) -> np.ndarray:
         return dot(a, b, self.age.ndim)

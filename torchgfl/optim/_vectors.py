@@ -1,6 +1,7 @@
 """The unknown of a run: a list of tensors, whose leading axes index independent problems.
 
-What there is one of per problem, such as a step size, is a NumPy array on the host.
+What there is one of per problem, such as a step size, is a NumPy array on the host. A searched
+step works in float64, so that it is not lost in the rounding of x.
 """
 
 from collections.abc import Callable
@@ -10,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.edges import has_float64
 from .._core.implicit import item_dot, per_item
 
 Vector = list[Tensor]
@@ -23,13 +23,6 @@ class Point(NamedTuple):
 
 
 Evaluate = Callable[[Vector], Point]
-
-
-def widened(x: Tensor) -> Tensor:
-    """In float64, in which the optimisers iterate so that no step is lost in the rounding of x."""
-    if not has_float64(x.device):
-        x = x.cpu()
-    return x.double()
 
 
 def narrowed(x: Tensor, like: Tensor) -> Tensor:

@@ -140,8 +140,7 @@ def judge(
     pull = np.clip(_MOST_PULL * np.sqrt(objective.size), _LEAST_PULL * gradient, gradient)
 
     separable = all(curvature.separable for curvature in curvatures)
-    narrow = state.eps > _LEAST_NUDGE
-    tolerable = rounding**2 <= _NOISE_COST[narrow] * objective.size
+    tolerable = rounding**2 <= _NOISE_COST[state.narrow] * objective.size
     tolerable &= separable | (rounding <= _TOLERABLE_NOISE * gradient)
     unexplained = np.maximum(residual + doubt - _NOISE_ALLOWANCE * rounding, 0)
     error = np.where(tolerable, unexplained, residual + doubt + rounding)
@@ -149,8 +148,8 @@ def judge(
 
     channels = _judge_channels(taken, noise, state, separable=separable)
     drowned = length(channels.noise_where_vanished) ** 2
-    harmless = (_NOISE_COST if separable else _HARMLESS_NOISE)[narrow] * objective.size
-    excused = (drowned <= harmless) | (objective.size <= _EXACT_FIT[narrow] * rounding**2)
+    harmless = (_NOISE_COST if separable else _HARMLESS_NOISE)[state.narrow] * objective.size
+    excused = (drowned <= harmless) | (objective.size <= _EXACT_FIT[state.narrow] * rounding**2)
     error = np.maximum(error, np.where(excused, channels.worst**2, 1.0))
     # With no penalty left to cancel, the gradient itself is the residual.
     at_rest = channels.all_vanished & excused & (objective.penalty == 0)

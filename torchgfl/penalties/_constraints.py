@@ -90,8 +90,7 @@ class Constraint(Term):
     def _feasible(self, x: Tensor, metric: Metric = EUCLIDEAN) -> Tensor:
         if x.dtype == torch.float64:
             if metric.masses is not None and x.ndim > 1:  # one mass a channel keeps rows equal
-                position_dim = -1 if self._channel_dim(x.ndim) == -2 else -2
-                metric = Metric(metric.masses.mean(position_dim, keepdim=True))
+                metric = Metric(metric.masses.mean(self._position_dim(x.ndim), keepdim=True))
             return self._prox(x, 1.0, Setting(memory={}, metric=metric))
         problem, limits = self._prepare(x)  # x has been rounded, and projecting would round again
         return problem.layout.signal(_clamped(problem.y, limits, x.dtype))

@@ -174,7 +174,7 @@ class Splitting:
         is_a_ball = self.first._rank == 0  # which zeroing could leave
         if not zeros or is_a_ball or self.setting.accuracy > _SETTLED or not x.numel():
             return x
-        position_dim = -2 if x.ndim > 1 and self.first._channel_dim(x.ndim) != -2 else -1
+        position_dim = self.first._position_dim(x.ndim)
         bar = (x.abs() * torch.stack(zeros).any(0)).amax(position_dim, keepdim=True)
         return x * (x.abs() > bar)
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._core.edges import has_float64
+from .._core.edges import as_float64
 from .._core.problem import Strength
 from ._base import Penalty
 from ._constraints import Constraint, Intersection
@@ -73,7 +73,7 @@ class Sum(Term):
             return parts[0]._prox(x, step, setting)
         if not isinstance(x, Tensor) or x.is_complex():
             raise TypeError(f"x must be a real torch.Tensor, got {getattr(x, 'dtype', type(x))}")
-        if x.dtype != torch.float64:  # rounding in a narrower type would stall the ascent
+        if x.dtype != torch.float64:  # rounding in a narrower type would stall the splitting
             return self._prox_in_float64(x, step, setting)
         metric = setting.metric
         if metric.rotation is not None:
@@ -91,8 +91,7 @@ class Sum(Term):
 
     def _prox_in_float64(self, x: Tensor, step: Strength, setting: Setting) -> Tensor:
         dtype = x.dtype if x.is_floating_point() else torch.get_default_dtype()
-        wide = x if has_float64(x.device) else x.cpu()
-        u = self._prox(wide.double(), step, setting).to(dtype)
+        u = self._prox(as_float64(x), step, setting).to(dtype)
         with torch.no_grad():
             rounding = self._feasible(u) - u
         return (u + rounding).to(x.device)

@@ -56,6 +56,11 @@ class Term(Penalty):
             return -2
         return -1
 
+    def _position_dim(self, ndim: int) -> int:
+        if ndim > 1 and self._channel_dim(ndim) != -2:
+            return -2
+        return -1
+
     def _takes(self, metric: Metric, ndim: int) -> bool:
         if metric.rotation is None:
             return True
