@@ -11,7 +11,7 @@ from functools import partial
 import lightning
 import numpy as np
 import torch
-from common import fit, save, set_up
+from common import fit, mean_and_range, save, set_up, with_cosine_decay
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
@@ -88,8 +88,7 @@ class Classifier(lightning.LightningModule):
 
     def configure_optimizers(self) -> dict:
         optimizer = torch.optim.Adam(self.parameters(), lr=0.01)
-        decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, self.trainer.max_steps)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
+        return with_cosine_decay(optimizer, self.trainer.max_steps)
 
 
 def moving_average(x: Tensor, window: int) -> Tensor:
@@ -194,7 +193,7 @@ def main() -> None:
     print(f"\nTest subjects, in percent: mean (lowest to highest) over {seeds} seed(s)")
     print(f"{'':22}{'frame accuracy':24}segmental F1 at IoU 0.5")
     for method, values in scores.items():
-        accuracy, f1 = (f"{v.mean():.1f} ({v.min():.1f} to {v.max():.1f})" for v in values.T)
+        accuracy, f1 = map(mean_and_range, values.T)
         print(f"{method:22}{accuracy:24}{f1}")
     save(plot(results[0], scores, names), options.output / "activity.png")
 

@@ -1,4 +1,4 @@
-"""What the training examples share: options, a trainer that writes no files, and saving."""
+"""What the training examples share: options, a trainer that writes no files, and reporting."""
 
 import argparse
 import logging
@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 
 import lightning
+import numpy as np
 import torch
 from matplotlib.figure import Figure
 from torch.utils.data import DataLoader
@@ -21,6 +22,12 @@ def set_up(description: str, *own_options: argparse.ArgumentParser) -> argparse.
     return parser.parse_args()
 
 
+def with_cosine_decay(optimizer: torch.optim.Optimizer, steps: int) -> dict:
+    """For `configure_optimizers`: a learning rate that falls to 0 over the steps."""
+    decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+    return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
+
+
 def fit(model: lightning.LightningModule, loader: DataLoader, steps: int) -> None:
     """Train for a number of steps, with no logs or checkpoints, and switch to evaluation."""
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
@@ -33,6 +40,10 @@ def fit(model: lightning.LightningModule, loader: DataLoader, steps: int) -> Non
         warnings.filterwarnings("ignore", category=FutureWarning, module="lightning")
         trainer.fit(model, loader)
     model.eval()
+
+
+def mean_and_range(values: np.ndarray) -> str:
+    return f"{values.mean():.1f} ({values.min():.1f} to {values.max():.1f})"
 
 
 def save(figure: Figure, path: Path) -> None:

@@ -6,7 +6,7 @@ large elsewhere can do both. The network sees no change-points, only the error o
 
 import lightning
 import torch
-from common import fit, save, set_up
+from common import fit, save, set_up, with_cosine_decay
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
@@ -55,8 +55,7 @@ class Denoiser(lightning.LightningModule):
 
     def configure_optimizers(self) -> dict:
         optimizer = torch.optim.Adam(self.parameters(), lr=0.01)
-        decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, self.trainer.max_steps)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
+        return with_cosine_decay(optimizer, self.trainer.max_steps)
 
 
 def best_lam(noisy: Tensor, clean: Tensor, weights: str) -> float:

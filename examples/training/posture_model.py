@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import lightning
 import numpy as np
 import torch
-from common import fit
+from common import fit, with_cosine_decay
 from hapt import CHANNELS, NAMES, Recording
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
@@ -79,8 +79,7 @@ class Tagger(lightning.LightningModule):
             {"params": self.layer.parameters(), "lr": LAM_SPEED_UP * self.setting.rate},
         ]
         optimizer = torch.optim.Adam(groups, lr=self.setting.rate, fused=True)
-        decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, self.trainer.max_steps)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
+        return with_cosine_decay(optimizer, self.trainer.max_steps)
 
 
 def crops(recordings: list[Recording], count: int, seed: int) -> list[tuple[Tensor, Tensor]]:

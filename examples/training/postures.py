@@ -15,7 +15,7 @@ from pathlib import Path
 import hapt
 import numpy as np
 import torch
-from common import save, set_up
+from common import mean_and_range, save, set_up
 from decoding import log_transitions, viterbi
 from hapt import Recording, Split
 from posture_model import Setting, Tagger, train
@@ -163,7 +163,7 @@ def print_table(scores: dict[str, np.ndarray]) -> None:
     print("\nTest subjects, in percent: mean (lowest to highest) of the folds")
     print(f"{'':22}" + "".join(f"{title:22}" for title in SCORES))
     for name, folds in scores.items():
-        cells = [f"{v.mean():.1f} ({v.min():.1f} to {v.max():.1f})" for v in folds.T]
+        cells = map(mean_and_range, folds.T)
         print(f"{name:22}" + "".join(f"{cell:22}" for cell in cells))
 
 

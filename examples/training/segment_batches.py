@@ -6,7 +6,7 @@ may lie many positions back, but only a few segments.
 
 import lightning
 import torch
-from common import fit, save, set_up
+from common import fit, save, set_up, with_cosine_decay
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pack_padded_sequence, pad_packed_sequence, pad_sequence
@@ -78,8 +78,7 @@ class SegmentTagger(lightning.LightningModule):
 
     def configure_optimizers(self) -> dict:
         optimizer = torch.optim.Adam(self.parameters(), lr=0.02)
-        decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, self.trainer.max_steps)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
+        return with_cosine_decay(optimizer, self.trainer.max_steps)
 
 
 def plot(batch: Batch, fitted: Tensor, predicted: Tensor, losses: list[float]) -> Figure:
