@@ -140,7 +140,8 @@ def _counts(request: JumpsRequest, signals: _Signals) -> tuple[Tensor, int]:
     room = (signals.lengths // request.min_length - 1).clamp_min(0)
     n = request.y.shape[1]
     if request.counts is None:
-        return room.clamp_max(min(int(request.k), n)), min(int(request.k), n)
+        most = min(int(request.k), n)
+        return room.clamp_max(most), most
     most = int(request.counts.max()) if request.counts.is_cpu else n
     return torch.minimum(room, request.counts.to(room.device)[:, None].clamp_min(0)), min(most, n)
 

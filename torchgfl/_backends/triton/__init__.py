@@ -1,4 +1,4 @@
-"""The Triton back end: a solve and a Jacobian product. Importing it imports Triton."""
+"""The Triton back end: a solve and its derivatives. Importing it imports Triton."""
 
 from functools import partial
 from types import SimpleNamespace

@@ -84,9 +84,8 @@ def find_violators(item: Item, c: Space, lam: Block, k: Block, floor: Block, aga
         drift = tl.maximum(
             get(c, DRIFT, j - 1, (slack > 0) & (j > 0)), get(c, DRIFT, j, (slack > 0) & (j < k))
         )
-        slack -= tl.sqrt(
-            drift
-        )  # inside the segment, V has moved along the chord of its ends' moves
+        # Inside the segment, V has moved along the chord of its ends' moves.
+        slack -= tl.sqrt(drift)
         tl.debug_barrier()
         put(c, SLACK, j, slack, j <= k)
         put(c, ROUNDING, j, (ends + sums) * SCAN_ROUNDING, j <= k)

@@ -44,7 +44,7 @@ NO_ROOM = tl.constexpr(-1)  # in place of a number of edges
     WORST,  # its largest (|V| / l)^2
     PLACE,  # index: where that is
     SLACK,  # how far V may move at its ends before it needs a scan, or 0 if it has changed
-    DRIFT,  # how far V has moved at the edge since the last scan
+    DRIFT,  # the square of how far V has moved at the edge since the last scan
     OWNER,  # index. From here, entry i is a piece, and this is its segment.
     PIECE_START,  # index
     PIECE_END,  # index
