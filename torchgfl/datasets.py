@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._utils.checks import count, non_negative
+from ._utils.checks import count, floating_dtype, non_negative
 
 __all__ = ["piecewise_constant"]
 
@@ -48,9 +48,7 @@ def piecewise_constant(
     n = count(n, "n", least=1)
     p = count(p, "p", least=1)
     min_length = count(min_length, "min_length", least=1)
-    dtype = dtype or torch.get_default_dtype()
-    if not dtype.is_floating_point:
-        raise TypeError(f"dtype must be a floating-point type, got {dtype}")
+    dtype = floating_dtype(dtype)
     rng = np.random.default_rng(seed)
     if change_points is None:
         k = _checked_count(n_change_points, n=n, min_length=min_length)

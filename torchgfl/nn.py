@@ -11,7 +11,7 @@ from ._backends.constants import DEFAULT_TOL
 from ._core.edges import has_float64
 from ._core.layout import ChannelDim, is_integer
 from ._core.problem import Strength, Weights, make_options, make_problem, named_weights
-from ._utils.checks import strength_tensor
+from ._utils.checks import describe, strength_tensor
 
 __all__ = ["GroupFusedLasso"]
 
@@ -177,10 +177,10 @@ class GroupFusedLasso(nn.Module):
     def extra_repr(self) -> str:
         lam = self.lam
         readable = lam.numel() == 1 and not lam.is_meta and type(lam) is Tensor  # not sharded
-        shown = f"{lam.item():.4g}" if readable else _describe(lam)
+        shown = f"{lam.item():.4g}" if readable else describe(lam)
         text = (
             f"lam={shown}, learnable={self.learnable}, relative={self.relative}, "
-            f"weights={_describe(self.weights)}, dim={self.dim}"
+            f"weights={describe(self.weights)}, dim={self.dim}"
         )
         for name in ("channel_dim", "tol", "backend"):
             if getattr(self, name) != getattr(GroupFusedLasso, name):
@@ -221,9 +221,3 @@ class GroupFusedLasso(nn.Module):
             return new
 
         return convert
-
-
-def _describe(value: Weights) -> str:
-    if isinstance(value, str):
-        return repr(value)
-    return f"<tensor of shape {tuple(value.shape)}>"

@@ -82,6 +82,15 @@ def test_a_compiled_call_takes_numbers_and_checks_values():
         compiled(y, torch.tensor(-1.0))
 
 
+@pytest.mark.parametrize("name", [None, "cell_weights", "sample_weights"])
+def test_a_relative_layer_compiles_off_its_fused_route(name):
+    layer = torchgfl.GroupFusedLasso(0.1, relative=True)
+    y = randn(2, 15, 3 if name else 1)
+    options = {name: log_uniform(*y.shape[: 3 if name == "cell_weights" else 2])} if name else {}
+    compiled = torch.compile(layer, fullgraph=True, backend="eager")
+    assert_close(compiled(y, **options), layer(y, **options))
+
+
 def test_a_compiled_jvp_is_not_zero():
     def tangent(y, v):
         return torch.func.jvp(lambda y: torchgfl.prox(y, 0.3), (y,), (v,))[1]

@@ -100,6 +100,15 @@ def test_noiseless_data_run_out(scale, p):
     assert lars(torch.ones(9, p), 3).change_points == first_change_points(torch.ones(9, p), 3) == []
 
 
+@pytest.mark.parametrize(
+    ("function", "argument"), [(lars, 2), (first_change_points, 2), (torchgfl.path, [1.0])]
+)
+def test_the_warning_of_nan_points_at_the_caller(function, argument):
+    with pytest.warns(UserWarning, match="NaN or inf") as caught:
+        function(torch.full((9, 2), torch.nan), argument)
+    assert [warning.filename for warning in caught] == [__file__]
+
+
 def test_batches_and_special_weights():
     y = torch.stack([signal("steps", 30, 2), torch.ones(30, 2), torch.full((30, 2), torch.nan)])
     with pytest.warns(UserWarning, match="NaN or inf in item 2"):

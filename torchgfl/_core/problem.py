@@ -1,6 +1,6 @@
 """A public function's arguments, checked and in the form that the operators take."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,7 +21,7 @@ from . import operators
 from .edges import as_float64, has_float64
 from .layout import ChannelDim, Layout, flatten_signal
 from .packing import Packing, make_packing
-from .relative import absolute
+from .relative import absolute_lam
 
 Weights = str | Tensor
 Strength = float | Tensor
@@ -106,9 +106,8 @@ class Problem(NamedTuple):
         relative: bool = False,
     ) -> SolveResult:
         """If `constrained`, `lam` is a radius. If `relative`, it is a fraction of lambda_max."""
-        request = SolveRequest(
+        others: dict[str, Any] = dict(  # torch 2.6 cannot trace `_replace`
             y=self.y,
-            lam=lam,
             weights=self.weights,
             masses=self.masses,
             lengths=self.lengths,
@@ -122,10 +121,10 @@ class Problem(NamedTuple):
             keep_state=keep_state,
             cells=self.cells,
             acceptable=options.acceptable,
-            relative=relative,
         )
+        request = SolveRequest(lam=lam, relative=relative, **others)
         if relative and not _fuses_relative(request):
-            request = absolute(request)
+            request = SolveRequest(lam=absolute_lam(request), relative=False, **others)
         return SolveResult(*operators.solve(*request))
 
 

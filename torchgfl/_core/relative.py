@@ -15,16 +15,17 @@ from .shortcuts import Shortcut
 _LARGEST_STRENGTH = 1e300  # an infinite lambda_max would turn a fraction of 0 into NaN
 
 
-def absolute(request: SolveRequest) -> SolveRequest:
-    """The same problem with lam itself, which is differentiable in every mode."""
+def absolute_lam(request: SolveRequest) -> Tensor:
+    """The fraction times lambda_max, which is differentiable in every mode."""
     largest = largest_strength(request)
     scalable = (largest > 0) & (request.lam >= 0) & request.lam.isfinite()
     factor = torch.where(scalable, largest.clamp_max(_LARGEST_STRENGTH), 1.0)
-    return request._replace(lam=request.lam * factor, relative=False)
+    return request.lam * factor
 
 
 def by_formula(request: SolveRequest) -> SolveResult:
-    u, state, report = operators.solve(*absolute(request))
+    absolute = request._replace(lam=absolute_lam(request), relative=False)
+    u, state, report = operators.solve(*absolute)
     columns = PEAK_SLOPE + request.y.shape[2] - report.shape[1]  # only the shortcut reads them
     return SolveResult(u, state, torch.nn.functional.pad(report, (0, columns)))
 

@@ -13,6 +13,20 @@ def type_name(value: Any) -> str:
     return type(value).__name__
 
 
+def describe(value: Any) -> str:
+    """For a repr, which a tensor's values would swamp."""
+    if isinstance(value, Tensor):
+        return f"<tensor of shape {tuple(value.shape)}>"
+    return repr(value)
+
+
+def floating_dtype(dtype: torch.dtype | None) -> torch.dtype:
+    dtype = dtype or torch.get_default_dtype()
+    if not dtype.is_floating_point:
+        raise TypeError(f"dtype must be a floating-point type, got {dtype}")
+    return dtype
+
+
 def as_tensor(value: Any, name: str) -> Tensor:
     if isinstance(value, Tensor):
         if value.is_sparse:

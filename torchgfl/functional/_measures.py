@@ -14,7 +14,7 @@ from .._core.largest import largest_strength
 from .._core.layout import ChannelDim
 from .._core.problem import Problem, Weights, make_problem
 from .._core.segments import SizesRequest, jump_sizes
-from .._utils.checks import count
+from .._utils.checks import count, floating_dtype
 
 
 def position_weights(
@@ -29,9 +29,7 @@ def position_weights(
     """
     if not isinstance(n, torch.SymInt):
         n = count(n, "n", least=0)
-    dtype = dtype or torch.get_default_dtype()
-    if not dtype.is_floating_point:
-        raise TypeError(f"dtype must be a floating-point type, got {dtype}")
+    dtype = floating_dtype(dtype)
     weights = edge_weights(
         torch.empty((1, n), device="cpu"), weights=None, by_position=True, lengths=None
     )[0]

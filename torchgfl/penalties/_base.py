@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from .._core.problem import Strength
-from .._utils.checks import type_name
+from .._utils.checks import describe, type_name
 
 
 class Penalty(ABC):
@@ -57,14 +57,8 @@ class Penalty(ABC):
         return NotImplemented
 
     def __repr__(self) -> str:
-        shown = (f"{name}={_describe(x)}" for name, x in vars(self).items() if x is not None)
+        shown = (f"{name}={describe(x)}" for name, x in vars(self).items() if x is not None)
         return f"{type(self).__name__}({', '.join(shown)})"
-
-
-def _describe(value: Any) -> str:
-    if isinstance(value, Tensor):
-        return f"<tensor of shape {tuple(value.shape)}>"
-    return repr(value)
 
 
 def require_penalty(penalty: object) -> None:

@@ -144,7 +144,6 @@ def _lars_of_each(
     return found, lams[:, :longest]
 
 
-@torch.no_grad()
 def path(
     y: Tensor,
     lams: Sequence[float] | Tensor | None = None,
@@ -186,21 +185,22 @@ def path(
     Returns:
         A `Path`: the lams, and the sorted change-points at each.
     """
-    problem = make_problem(
-        _signal(y),
-        weights=weights,
-        dim=dim,
-        channel_dim=channel_dim,
-        lengths=lengths,
-        mask=mask,
-        sample_weights=sample_weights,
-    )
-    options = make_options(tol=tol, max_iter=max_iter, method=method, backend=backend)
-    if lams is None:
-        grid = _default_grid(problem)
-    else:
-        grid = _given_grid(lams, problem)
-    found, not_finite = _follow_path(problem, options, grid=grid)
+    with torch.no_grad():
+        problem = make_problem(
+            _signal(y),
+            weights=weights,
+            dim=dim,
+            channel_dim=channel_dim,
+            lengths=lengths,
+            mask=mask,
+            sample_weights=sample_weights,
+        )
+        options = make_options(tol=tol, max_iter=max_iter, method=method, backend=backend)
+        if lams is None:
+            grid = _default_grid(problem)
+        else:
+            grid = _given_grid(lams, problem)
+        found, not_finite = _follow_path(problem, options, grid=grid)
     _warn_of_nan(not_finite)
     return Path(
         lams=_per_item(grid, problem), change_points=nest(found, problem.layout.batch_shape)

@@ -16,7 +16,7 @@ _FALSE_ALARMS = 0.05
 # The ways that differ much, to lay windows of one scale over their rows. A bend's vary smoothly.
 _PLACES_A_STEP = 32
 _PLACES_A_BEND = 20
-_MOST_TESTS = 3  # with several columns: for many carriers, for few, and the sums between
+_MOST_TESTS = 3  # with several columns, the chance of a false alarm is split this many ways
 
 # In a cohort, most of what stands out in one quiet direction alone is an artefact.
 _LONE_DISCOUNT = 0.65  # of the clearest column's evidence, in the sum for few
