@@ -12,6 +12,7 @@ from matplotlib.image import imread
 from numpy.testing import assert_allclose
 from scripts import EXAMPLES
 
+import torchgfl
 from torchgfl import cli
 
 NOISE = np.random.default_rng(0).normal(0, 0.05, (60, 2))
@@ -260,6 +261,16 @@ def test_the_example_script_and_the_command_write_the_same(tmp_path):
     main([str(tmp_path / "cohort.csv.gz"), "--output", str(tmp_path / "new")])
     for name in ("cohort_segments.csv", "cohort_segments.seg", "cohort_genome.png"):
         assert (tmp_path / "output" / name).read_bytes() == (tmp_path / "new" / name).read_bytes()
+
+
+def test_the_example_scripts_keep_their_released_names(monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(EXAMPLES)
+    from copy_number import genome_plot
+    from profile_table import read_profiles
+
+    (tmp_path / "cohort.csv").write_text(text())
+    values = read_profiles(tmp_path / "cohort.csv").values
+    assert len(values) == len(TABLE) and genome_plot(torchgfl.segment(values), 1, "a").axes
 
 
 def test_an_end_takes_the_unit_of_its_start(run, tmp_path):

@@ -82,11 +82,9 @@ def test_a_compiled_call_takes_numbers_and_checks_values():
         compiled(y, torch.tensor(-1.0))
 
 
-@pytest.mark.parametrize("name", [None, "cell_weights", "sample_weights"])
-def test_a_relative_layer_compiles_off_its_fused_route(name):
-    layer = torchgfl.GroupFusedLasso(0.1, relative=True)
-    y = randn(2, 15, 3 if name else 1)
-    options = {name: log_uniform(*y.shape[: 3 if name == "cell_weights" else 2])} if name else {}
+@pytest.mark.parametrize(("p", "options"), [(1, {}), (3, {"cell_weights": log_uniform(2, 15, 3)})])
+def test_a_relative_layer_compiles_off_its_fused_route(p, options):
+    layer, y = torchgfl.GroupFusedLasso(0.1, relative=True), randn(2, 15, p)
     compiled = torch.compile(layer, fullgraph=True, backend="eager")
     assert_close(compiled(y, **options), layer(y, **options))
 

@@ -12,6 +12,7 @@ from problems import FAMILIES, clarabel_prox, log_uniform, objective, relative_g
 from torch.testing import assert_close
 
 import torchgfl
+from torchgfl._backends import availability
 
 FRACTIONS = [1e-4, 1e-3, 1e-2, 0.1, 0.5, 0.99, 1.1]
 
@@ -168,3 +169,29 @@ def test_the_direct_solver_agrees_with_the_general_one(family):
             general = torchgfl.prox(torch.cat([y, 0 * y], 1), lam, tol=1e-11, **options)
             assert_close(torchgfl.prox(y, lam, **options), general[:, :1], atol=1e-7, rtol=1e-9)
     assert torchgfl.solve(y[:500], 0.1).iterations == 1
+
+
+@pytest.mark.parametrize("backend", ["cpu", "triton"])
+@pytest.mark.parametrize("rows", [1, 11])
+def test_free_breaks_where_nothing_is_rounded(rows, backend):
+    """The mean is the middle row, so every sum is exact and the allowance for rounding is 0."""
+    if backend == "triton":
+        pytest.importorskip("triton", minversion=availability.OLDEST_TRITON)
+    device = "cuda" if backend == "triton" and torch.cuda.is_available() else "cpu"
+    y = torch.arange(3.0).repeat_interleave(rows)[:, None].repeat(1, 2).to(device)
+    weights = (y.diff(dim=0)[:, 0] == 0).float()
+    solution = torchgfl.solve(y, 1.0, weights=weights, backend=backend)
+    assert solution.change_points() == [rows, 2 * rows] and torch.equal(solution.u, y)
+    assert torch.equal(torchgfl.project(y, 0.0, weights=weights, backend=backend), y)
+
+
+@pytest.mark.parametrize("p", [1, 2, 9])
+def test_small_integers_with_free_breaks(p):
+    rng = np.random.default_rng(p)
+    for _ in range(150):
+        n = int(rng.integers(2, 40))
+        column = np.arange(n) if rng.random() < 0.5 else rng.integers(3, size=n)
+        y = torch.from_numpy(column[:, None] * rng.integers(1, 3, p)).double()
+        weights = torch.from_numpy(rng.random(n - 1) > 0.2).double()
+        u = torchgfl.prox(y, 0.5, weights=weights)
+        assert torch.allclose(u, y, atol=1e-12) or relative_gap(y, u, 0.5, weights) <= 1e-8

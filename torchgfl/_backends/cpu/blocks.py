@@ -92,6 +92,14 @@ def note_weights(item: Item, blocks: Blocks, q: int, lo: int, hi: int) -> None:
 
 
 @inline
+def total_energy(item: Item, blocks: Blocks) -> float:
+    energy = 0.0
+    for q in range(count_blocks(item.n, blocks.shift)):
+        energy += blocks.energy[q]
+    return energy
+
+
+@inline
 def whole_blocks(blocks: Blocks, lo: int, hi: int) -> tuple[int, int]:
     """The rows of lo..hi - 1 that fill whole blocks, or (hi, hi) if none do."""
     first = count_blocks(lo, blocks.shift) << blocks.shift

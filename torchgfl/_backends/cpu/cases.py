@@ -59,7 +59,7 @@ def unrolled(function: Function) -> Function:
 
 
 @inline
-def _plain(item: Any, itemsize: int) -> Any:
+def _unscaled(item: Any, itemsize: int) -> Any:
     item = replaced(item, "y", with_itemsize(item.y, itemsize))
     return replaced(replaced(item, "scale", 1.0), "has_masses", False)
 
@@ -72,7 +72,7 @@ def by_type(function: Function) -> Function:
         if item.has_masses or item.scale != 1.0:
             return body(item, *arguments)
         if itemsize_of(item.y) == 4:
-            return body(_plain(item, 4), *arguments)
-        return body(_plain(item, 8), *arguments)
+            return body(_unscaled(item, 4), *arguments)
+        return body(_unscaled(item, 8), *arguments)
 
     return cast(Function, inline(_named_as(function, dispatch)))

@@ -260,7 +260,10 @@ def update_dual(chain: Chain, k: int) -> float:
 
 @step
 def support_error(chain: Chain, k: int) -> float:
-    """The largest | |V_j| / l_j - 1 | beyond rounding. Where z_j = 0 only an excess counts."""
+    """The largest | |V_j| / l_j - 1 | beyond rounding. Where z_j = 0 only an excess counts.
+
+    A NaN is passed over here, and caught in the duality gap.
+    """
     errors = zeros()
     chain.limit[-1] = chain.limit[0]
     chain.limit[k] = chain.limit[k - 1]

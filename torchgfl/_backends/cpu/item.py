@@ -37,7 +37,7 @@ class Batch(NamedTuple):
     y: Matrices
     lam: np.ndarray  # (batch,)
     weights: np.ndarray  # (batch, n - 1)
-    by_position: bool  # which default the weights have: position or uniform
+    by_position: bool  # or else uniform. Beside a table, it says that they are a window's part.
     masses: np.ndarray  # (batch, n)
     lengths: np.ndarray  # (batch,)
     cells: Any = None  # the cell weights as Matrices, with one row if it serves every row
@@ -164,7 +164,7 @@ def make_item(
         m=row_of(batch.masses, b),
         has_masses=batch.masses.size > 0,
         mass_unit=mass_unit,
-        named_weights=batch.weights.size == 0,
+        named_weights=batch.weights.size == 0 or batch.by_position,
         cells=cells,
     )
 

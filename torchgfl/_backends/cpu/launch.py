@@ -91,7 +91,7 @@ def _solve(request: SolveRequest, *, raises: bool) -> SolveResult:
         elif p == 1 and cells is None:
             kernel = _ONE_CHANNEL
         if pilot.suits(batch, task):
-            task = pilot.warm_start(kernel, y.detach(), batch, task, relative=request.relative)
+            task = pilot.with_a_start(kernel, y.detach(), batch, task, relative=request.relative)
         run(_staging(kernel, batch.y), batch, task, count=count, output=task.u)
     if np.count_nonzero(report_array[:, STATUS]):
         report_failures(request, report_array, raises=raises)

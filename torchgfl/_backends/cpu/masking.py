@@ -22,7 +22,7 @@ def _is_full(builder: Any, left: Any) -> Any:
 
 
 def _cleared(builder: Any, value: Any, left: Any) -> Any:
-    """Zero all but the first lanes. LLVM would work a mask out afresh for every row."""
+    """Zero all but the first `left` lanes, of 0 to 8. LLVM would make a mask anew for every row."""
     word = ir.IntType(32 if value.type == _FLOATS else 64)
     name = f"torchgfl_ones_then_zeros_{word.width}"
     bits = builder.module.globals.get(name) or cgutils.global_constant(

@@ -27,7 +27,7 @@ def suits(batch: Batch, task: Task) -> bool:
     return large and not task.warm.size and batch.cells is None
 
 
-def warm_start(kernel: Kernel, y: Tensor, batch: Batch, task: Task, *, relative: bool) -> Task:
+def with_a_start(kernel: Kernel, y: Tensor, batch: Batch, task: Task, *, relative: bool) -> Task:
     """The task, with the pilot's state if that is sparse. Bad values are left to the real solve."""
     count = len(task.report)
     runs = y.unfold(2, LANES, _STRIDE).expand(count, -1, -1, -1)

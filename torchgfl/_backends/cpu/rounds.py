@@ -76,18 +76,20 @@ def iterate(item: Item, work: Workspace, k: int, goal: Goal, report: Pointer) ->
     target = goal.first_target
     if goal.max_iter == 0:
         target = math.inf
-    doubt = 0.0  # of the table, once there is one
+    has_table = False
+    doubt = 0.0  # of the table
     count = 0
     for done in range(1, max(goal.max_iter, 1) + 1):
         k, error, settled = _solve_reduced(chain, k, target, tol)
         flood = done >= FIRST_FLOOD and done % FLOOD_EVERY == 0
         rough = target >= FIRST_TARGET
-        if not doubt and table_pays(item, scan, k, growing=count > 0, rough=rough):
+        if not has_table and table_pays(item, scan, k, growing=count > 0, rough=rough):
+            has_table = True
             doubt = tabulate(item, blocks, scan)
-        if doubt and not flood:
+        if has_table and not flood:
             count, violation = scan_table(item, work, k, tol, doubt)
         else:
-            again = done > 1 and not doubt
+            again = done > 1 and not has_table
             count, violation = find_violators(item, blocks, chain, scan, k, tol, flood, again)
         report[KKT_ERROR] = max(error, violation)
         report[ROUNDS] = done

@@ -21,7 +21,7 @@ from ..status import (
     STATUS,
     UNFINISHED,
 )
-from .blocks import count_blocks
+from .blocks import count_blocks, total_energy
 from .cases import unrolled
 from .chain import Chain
 from .columns import stage, unstage
@@ -175,12 +175,9 @@ def prepare_item(batch: Batch, b: int, work: Workspace, summarised: bool) -> tup
     scale = 1.0
     while True:
         item = load_item(batch, b, scale, scan.centre)
-        count = count_blocks(item.n, blocks.shift)
-        energy = 0.0
         if scale != 1.0 or not summarised:
-            summarise(item, blocks, scan.norms, 0, count)
-        for q in range(count):
-            energy += blocks.energy[q]
+            summarise(item, blocks, scan.norms, 0, count_blocks(item.n, blocks.shift))
+        energy = total_energy(item, blocks)
         if scale != 1.0 or SMALLEST_ENERGY < energy < LARGEST_ENERGY:
             return item, energy
         largest = largest_value(batch, b)

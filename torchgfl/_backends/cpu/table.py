@@ -8,7 +8,7 @@ import math
 
 from ..._utils.jit import either, inline, step
 from ..constants import EPS
-from .blocks import Blocks, count_blocks
+from .blocks import Blocks, total_energy
 from .cases import by_type, unrolled
 from .chain import Chain, shift_at
 from .columns import turn_tile
@@ -17,7 +17,7 @@ from .lanes import LANE_BYTES, LANES, Lanes, first_lane_of, lane_numbers, where_
 from .pointers import as_row, floats_of, maxima, running_row
 from .violators import worst_edge
 from .working_set import propose
-from .workspace import LEAST_TILE, Scan, Table, Workspace
+from .workspace import LEAST_TILE_ROWS, Scan, Table, Workspace
 
 # Blocks are quicker where they can pass over long stretches. Both are in rows.
 _SHORT_SIGNAL = 4096
@@ -30,7 +30,7 @@ _CLEAR = 1.0 + 64 * _BAND  # a violation this large is known well enough
 @inline
 def _pays(item: Item, scan: Scan, k: int, growing: bool, rough: bool) -> bool:
     """Whether the table beats the blocks, and more scans are likely to repay filling it."""
-    if scan.table.tile == 0 or item.has_masses or item.n > _SHORT_SIGNAL + _SHORT_SEGMENT * k:
+    if scan.table.tile_rows == 0 or item.has_masses or item.n > _SHORT_SIGNAL + _SHORT_SEGMENT * k:
         return False
     return growing or (rough and item.n < _SHORT_SEGMENT * k)
 
@@ -47,11 +47,9 @@ table_pays = either(_pays, _never)
 def tabulate(item: Item, blocks: Blocks, scan: Scan) -> float:
     """Fill the table, and return its doubt: how far |V|^2 may be off, beyond its `_BAND`."""
     _fill(item, scan)
-    energy = 0.0
-    for q in range(count_blocks(item.n, blocks.shift)):
-        energy += blocks.energy[q]
+    energy = total_energy(item, blocks)
     rounding = _ROUNDING * (item.n + LANES)
-    return 2.0 / _BAND * rounding * rounding * item.n * energy + TINY_SQUARED * _BAND
+    return 2.0 / _BAND * rounding * rounding * item.n * energy
 
 
 @by_type
@@ -60,7 +58,7 @@ def _fill(item: Item, scan: Scan) -> None:
     for c in range(item.groups):
         scan.level[0, c] = zeros()
     for lo in range(0, item.n - 1, LANES):
-        row = lo // LANES * table.tile
+        row = lo // LANES * table.tile_rows
         for c in range(item.groups):
             sums = scan.level[0, c]
             for i in range(LANES):
@@ -70,7 +68,7 @@ def _fill(item: Item, scan: Scan) -> None:
             address = table.address + (row + LANES * c) * LANE_BYTES
             turn_tile(address, LANE_BYTES, address, LANE_BYTES, 8)
         limits = max(squared_limits(item, lo + 1, item.n - lo - 1), zeros() + TINY_SQUARED)
-        table.tiles[row + table.tile - 1, 0] = 1.0 / limits
+        table.tiles[row + table.tile_rows - 1, 0] = 1.0 / limits
 
 
 @step
@@ -118,7 +116,7 @@ def scan_table(item: Item, work: Workspace, k: int, tol: float, doubt: float) ->
 @inline
 def _inverse_limit(table: Table, first: int, lane: int) -> float:
     """1 / l^2, from the last row of the tile whose first edge is at `first`."""
-    row = (first // LANES + 1) * table.tile - 1
+    row = (first // LANES + 1) * table.tile_rows - 1
     return floats_of(table.tiles)[row * LANES + lane]
 
 
@@ -141,14 +139,14 @@ def _measure_pieces(item: Item, chain: Chain, scan: Scan, k: int, doubt: float) 
         if hi - lo == 1:
             continue
         q = lo // LANES
-        row = q * table.tile
+        row = q * table.tile_rows
         rows = lane_numbers() + float(LANES * q + 1 - lo)
         while True:
-            if item.groups == 1 and table.tile == LEAST_TILE:  # LLVM then drops the loop
-                squares = _squares(scan, row, LEAST_TILE, rows, doubt)
+            if item.groups == 1 and table.tile_rows == LEAST_TILE_ROWS:  # LLVM then drops the loop
+                squares = _squares(scan, row, LEAST_TILE_ROWS, rows, doubt)
             else:
-                squares = _squares(scan, row, table.tile, rows, doubt)
-            row += table.tile
+                squares = _squares(scan, row, table.tile_rows, rows, doubt)
+            row += table.tile_rows
             inverse = where_positive(rows * (length - rows), table.tiles[row - 1, 0], zeros())
             table.ratios[count, 0] = squares * inverse
             table.first[count] = LANES * q + 1
@@ -162,7 +160,7 @@ def _measure_pieces(item: Item, chain: Chain, scan: Scan, k: int, doubt: float) 
 
 
 @inline
-def _squares(scan: Scan, row: int, tile: int, rows: Lanes, doubt: float) -> Lanes:
+def _squares(scan: Scan, row: int, tile_rows: int, rows: Lanes, doubt: float) -> Lanes:
     """|V|^2 and the doubt, at the edges of the tile that begins at `row`.
 
     They are `rows` into a segment, whose u is in `level`. `walk` has the sum of u before it.
@@ -171,7 +169,7 @@ def _squares(scan: Scan, row: int, tile: int, rows: Lanes, doubt: float) -> Lane
     before = floats_of(scan.walk)
     even = zeros() + doubt
     odd = zeros()
-    for pair in range(tile >> 1):
+    for pair in range(tile_rows >> 1):
         c = 2 * pair
         v = rows * u[c] - scan.table.tiles[row + c, 0] + before[c]
         even += v * v

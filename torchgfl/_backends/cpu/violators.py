@@ -127,7 +127,8 @@ def worst_edge(
     if top <= 1.0:
         return 1.0, 0, min(slack, 0.5 * (1.0 - top) * least_read) - rounding
     where = -largest(where_positive(top - worst, zeros() - math.inf, 0.0 - places))
-    return math.sqrt(top) - min(rounding / least_read, _NEGLIGIBLE), int(where), 0.0
+    forgiven = min(rounding / max(least_read, LEAST_LIMIT), _NEGLIGIBLE)  # a free break has l = 0
+    return math.sqrt(top) - forgiven, int(where), 0.0
 
 
 @inline

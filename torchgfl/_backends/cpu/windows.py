@@ -20,9 +20,9 @@ from .workspace import make_space
 
 _LEAST_ROWS = 1 << 15
 _MOST_CHANNELS = 128  # wider windows would not fit the cache
-_PILOTS = 4  # stretches that are solved first, to see how often the signal jumps
-_PILOT_ROWS = 256
-_LEAST_PILOT_JUMPS = 16
+_SAMPLES = 4  # stretches that are solved first, to see how often the signal jumps
+_SAMPLE_ROWS = 256
+_LEAST_SAMPLE_JUMPS = 16
 _MARGIN_JUMPS = 48  # on each side of a window's own rows
 _MARGINS_A_WINDOW = 24
 _TIGHTER = 4  # than tol, so that two windows agree within it
@@ -57,13 +57,13 @@ def suits(batch: Batch, task: Task) -> bool:
 def solve_in_windows(batch: Batch, task: Task, u: np.ndarray, b: int) -> bool:
     """Solve item b, whose output is u. Returns False, with no report, if it must be done whole."""
     n = batch.y.n
-    solve = _solver(batch, task, b, rows=_PILOT_ROWS)
-    fewest = _PILOT_ROWS
-    for lo in np.linspace(0, n, _PILOTS + 2)[1:-1].astype(int).tolist():
-        fewest = min(fewest, int((solve(lo, lo + _PILOT_ROWS).state[1:] > 0).sum()))
-        if fewest < _LEAST_PILOT_JUMPS:
+    solve = _solver(batch, task, b, rows=_SAMPLE_ROWS)
+    fewest = _SAMPLE_ROWS
+    for lo in np.linspace(0, n, _SAMPLES + 2)[1:-1].astype(int).tolist():
+        fewest = min(fewest, int((solve(lo, lo + _SAMPLE_ROWS).state[1:] > 0).sum()))
+        if fewest < _LEAST_SAMPLE_JUMPS:
             return False
-    margin = _MARGIN_JUMPS * _PILOT_ROWS // fewest
+    margin = _MARGIN_JUMPS * _SAMPLE_ROWS // fewest
     borders = np.linspace(0, n, max(n // (_MARGINS_A_WINDOW * margin), 2) + 1).astype(int).tolist()
     solved: dict[tuple[int, int], _Solved | None] = {}
     for _ in range(_PASSES):
@@ -72,15 +72,17 @@ def solve_in_windows(batch: Batch, task: Task, u: np.ndarray, b: int) -> bool:
         parts = [part for span in spans if (part := solved[span]) is not None]
         if len(parts) < len(spans):
             break
-        gaps = [_mismatch(before.right, after.left) for before, after in pairwise(parts)]
+        mismatches = [_mismatch(before.right, after.left) for before, after in pairwise(parts)]
         error = max(part.report[KKT_ERROR] for part in parts)
         agreed = [
-            at for at, gap in zip(borders[1:-1], gaps, strict=True) if error + gap <= task.tol
+            at
+            for at, mismatch in zip(borders[1:-1], mismatches, strict=True)
+            if error + mismatch <= task.tol
         ]
-        if len(agreed) == len(gaps):
-            _write_report(task, b, parts, error=error + max(gaps, default=0.0))
+        if len(agreed) == len(mismatches):
+            _write_report(task, b, parts, error=error + max(mismatches, default=0.0))
             return True
-        if len(agreed) < len(gaps) / 2:
+        if len(agreed) < len(mismatches) / 2:
             break
         borders = [0, *agreed, n]
     task.state[b : b + 1] = 0.0

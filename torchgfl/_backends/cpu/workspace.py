@@ -16,7 +16,7 @@ from .pointers import Pointer, Rows, column_at, floats_at, integers_at, rows_at
 _LEAST_SHIFT = 3
 _MOST_SHIFT = 6
 _LEAST_CAPACITY = 16
-LEAST_TILE = 5  # four channels and the limits
+LEAST_TILE_ROWS = 5  # four channels and the limits
 _MOST_TABLE_BYTES = 1 << 21  # a scan by the table is quick only from the cache
 _MOST_TABLE_CHANNELS = 64
 
@@ -53,7 +53,7 @@ class Space(NamedTuple):
     shift: int  # a block has 2^shift rows
     capacity: int  # segments
     cells: Any  # True with cell weights, or else None: the two are compiled apart
-    tile: int  # the groups of lanes in a tile of the table, or 0 if there is no room for one
+    tile_rows: int  # of the table, or 0 if there is none
     pieces: int  # the most that the table holds
     staging: int  # the offset of room for one item by rows, if that was asked for
     shared: bool = False  # other threads summarise the only item, and write its output
@@ -63,7 +63,7 @@ class Table(NamedTuple):
     """The running sums of y, turned so that the lanes are eight edges of one channel."""
 
     address: int
-    tile: int  # rows of `tiles` for eight edges: one for each channel, then one of 1 / l^2
+    tile_rows: int  # a tile is for eight edges: a row for each channel, then one of 1 / l^2
     tiles: Rows  # of one group
     ratios: Rows  # (pieces, one group): (|V| / l)^2. A piece is a segment's part of a tile.
     top: Pointer  # (pieces,): the largest of each
@@ -113,11 +113,11 @@ def make_space(
     lanes = rows * groups + (2 << shift) + 1  # with `norms`, and room to align
     lanes += len(_BLOCK_VECTORS) * (blocks // LANES + 1)
     lanes += len(_EDGE_VECTORS) * ((capacity + 2) // LANES + 1)
-    tile = 0 if with_cells else _tile_for(n, p)
+    tile_rows = 0 if with_cells else _tile_rows_for(n, p)
     pieces = n // 2 + n // LANES + 2 * LANES  # segments of several rows, and tiles that cut them
-    if tile:
+    if tile_rows:
         lanes += len(_TABLE_VECTORS) * (pieces // LANES + 1) + pieces
-        lanes += tile * (n // LANES + 1) + LANES  # the last group is written whole
+        lanes += tile_rows * (n // LANES + 1) + LANES  # the last group is written whole
     if with_cells:
         lanes += (
             len(_CELL_BLOCK_MATRICES) * blocks + len(_CELL_EDGE_MATRICES) * (capacity + 2)
@@ -132,15 +132,15 @@ def make_space(
         shift=shift,
         capacity=capacity,
         cells=with_cells or None,
-        tile=tile,
+        tile_rows=tile_rows,
         pieces=pieces,
         staging=lanes * LANE_BYTES,
     )
 
 
-def _tile_for(n: int, p: int) -> int:
-    tile = max(p + p % 2 + 1, LEAST_TILE)  # channels are taken in pairs
-    return tile if p <= _MOST_TABLE_CHANNELS and 0 < 8 * n * tile <= _MOST_TABLE_BYTES else 0
+def _tile_rows_for(n: int, p: int) -> int:
+    rows = max(p + p % 2 + 1, LEAST_TILE_ROWS)  # channels are taken in pairs
+    return rows if p <= _MOST_TABLE_CHANNELS and 0 < 8 * n * rows <= _MOST_TABLE_BYTES else 0
 
 
 def capacity_for(n: int, p: int, *, budget: int) -> int:
@@ -222,7 +222,7 @@ def _table(space: Space, address: int) -> Table:
     address = _address(ratios, 1)
     return Table(
         address=address,
-        tile=space.tile,
+        tile_rows=space.tile_rows,
         tiles=column_at(address),
         ratios=column_at(ratios.address),
         top=_floats(vectors, _TABLE_VECTORS.top),
@@ -300,6 +300,6 @@ def carve(space: Space) -> Workspace:
         seen=_rows(matrices, _EDGE_MATRICES.seen, spare=1),
         seen_start=integers_at(_address(vectors, _EDGE_VECTORS.seen_start)),
         slack=_floats(vectors, _EDGE_VECTORS.slack),
-        table=_table(space, rest),
+        table=_table(space, rest),  # with cell weights there is none
     )
     return Workspace(chain=chain, blocks=blocks, scan=scan)
