@@ -57,20 +57,23 @@ def test_a_thousand_steps_leave_nothing_behind():
     if numba.version_info.short < (0, 68):  # it may cache a named tuple's type anew at each call
         not_ours += [tracemalloc.Filter(False, name) for name in ("*numba*", "*schedule.py")]
 
-    def live_after(steps):
+    def train(steps):
         solution = None
         for _ in range(steps):
             solution = torchgfl.solve(layer(y), layer.lam, warm_start=solution, sample_weights=m)
             solution.u.square().sum().backward()
-        del solution
+
+    def live_after(steps):
+        train(steps)
         tensors = sum(issubclass(type(item), torch.Tensor) for item in gc.get_objects())
         traces = tracemalloc.take_snapshot().filter_traces(not_ours).traces
         return tensors, sum(trace.size for trace in traces)
 
     gc.disable()  # a reference cycle would hold memory until the next collection
-    tracemalloc.start()
-    try:  # the first steps fill the interpreter's free lists
-        (tensors, traced), (more_tensors, more_traced) = live_after(2000), live_after(1000)
+    try:
+        train(2000)  # fills the interpreter's free lists, while steps are still quick
+        tracemalloc.start()
+        (tensors, traced), (more_tensors, more_traced) = live_after(100), live_after(1000)
     finally:
         tracemalloc.stop()
         gc.enable()
