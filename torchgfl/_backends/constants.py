@@ -13,22 +13,27 @@ DEFAULT_MAX_ITER = 200
 TIGHTEST_TOL = 1e-13  # light rows tighten tol, down to this
 
 # The rounds.
-FIRST_TARGET = 0.2  # the accuracy of a cold start's first reduced solve
+FIRST_TARGET = 0.1  # the accuracy of a cold start's first reduced solve
 TARGET_SHARE = 0.1  # of tol: the accuracy of the last one
 TIE_SHARE = 0.5  # of tol: an edge whose pull is this close to l is dropped
-NEXT_SHARE = 0.25  # of violation^(5/4): the accuracy of the next one
+NEXT_SHARE = 0.5  # of violation^(5/4): the accuracy of the next one
 INNER_STEPS = 30  # of one reduced solve
 # Periodic signals gain one edge a round, unless their segments are cut everywhere at once.
 FIRST_FLOOD = 24
 FLOOD_EVERY = 8
 
 # Newton's step.
-OVERSOLVE = 0.3  # of the cut in the error that is still needed: no linear solve goes further
+OVERSOLVE = 0.1  # of the cut in the error that is still needed: no linear solve goes further
 LOOSEST_NEWTON = 0.3  # the tolerance of its linear solve
 FAST = 0.3  # while the steps cut the error to this share, they need no sweeps between them
 CLOSINGS = 6  # times that overshooting edges are closed and the step is solved again
 HALVINGS = 12
 NEWTON_CG_STEPS = 100
+
+# The host seeds its edges and adds several a segment, and does less work with these.
+HOST_FIRST_TARGET = 0.2
+HOST_NEXT_SHARE = 0.25
+HOST_OVERSOLVE = 0.3
 
 # The search for a radius's lam.
 ROUGH_STEPS = 12

@@ -34,6 +34,14 @@ _NOT_FOR_STEPS = (
 
 
 class _LinkedOnly(JITCodeLibrary):
+    def add_ir_module(self, module: Any) -> None:
+        """Steps stay apart. Once parsed, older llvmlite would put this on the returned value."""
+        for function in module.functions:
+            is_step = function.blocks and "torchgfl" in function.name
+            if is_step and "alwaysinline" not in function.attributes:
+                function.attributes.add("noinline")
+        super().add_ir_module(module)
+
     def _optimize_final_module(self) -> None:
         """The entry that links it in does that."""
 
@@ -59,8 +67,6 @@ class _Whole(JITCodeLibrary):
         for function in self._final_module.functions:
             if function.linkage == Linkage.linkonce_odr and "torchgfl" in function.name:
                 function.linkage = Linkage.internal
-                if b"alwaysinline" not in b" ".join(function.attributes):
-                    function.add_function_attribute("noinline")
         super()._optimize_final_module()
 
 

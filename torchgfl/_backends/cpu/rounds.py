@@ -9,12 +9,12 @@ from ..._utils.jit import inline, step
 from ..constants import (
     FAST,
     FIRST_FLOOD,
-    FIRST_TARGET,
     FLOOD_EVERY,
+    HOST_FIRST_TARGET,
+    HOST_NEXT_SHARE,
+    HOST_OVERSOLVE,
     INNER_STEPS,
     LOOSEST_NEWTON,
-    NEXT_SHARE,
-    OVERSOLVE,
     TARGET_SHARE,
     TIE_SHARE,
 )
@@ -82,7 +82,7 @@ def iterate(item: Item, work: Workspace, k: int, goal: Goal, report: Pointer) ->
     for done in range(1, max(goal.max_iter, 1) + 1):
         k, error, settled = _solve_reduced(chain, k, target, tol)
         flood = done >= FIRST_FLOOD and done % FLOOD_EVERY == 0
-        rough = target >= FIRST_TARGET
+        rough = target >= HOST_FIRST_TARGET
         if not has_table and table_pays(item, scan, k, growing=count > 0, rough=rough):
             has_table = True
             doubt = tabulate(item, blocks, scan)
@@ -102,7 +102,7 @@ def iterate(item: Item, work: Workspace, k: int, goal: Goal, report: Pointer) ->
         k += count
         target = TARGET_SHARE * tol
         if count:
-            target = max(NEXT_SHARE * _five_fourths(min(violation, 1.0)), target)
+            target = max(HOST_NEXT_SHARE * _five_fourths(min(violation, 1.0)), target)
     report[STATUS] = CONVERGED if report[KKT_ERROR] <= tol else UNFINISHED
     if not settled:  # edges that Newton's step closed must not leave jumps of rounding size
         k = merge(chain, k)
@@ -156,7 +156,7 @@ def _newton_tolerance(error: float, target: float) -> float:
     """Tighter as the error falls, which keeps the convergence faster than linear."""
     tolerance = math.sqrt(error)
     if error > target:
-        tolerance = max(tolerance, OVERSOLVE * (target / error))
+        tolerance = max(tolerance, HOST_OVERSOLVE * (target / error))
     return min(tolerance, LOOSEST_NEWTON)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._utils.jit import entry, inline, replaced, step
-from ..constants import FIRST_TARGET, LEAST_LIMIT, TARGET_SHARE, TIGHTEST_TOL
+from ..constants import HOST_FIRST_TARGET, LEAST_LIMIT, TARGET_SHARE, TIGHTEST_TOL
 from ..status import (
     BAD_LAM,
     BAD_LENGTHS,
@@ -142,7 +142,7 @@ def _search(
 ) -> tuple[int, Item]:
     """Find the working set, and the lam for a radius."""
     tol = _working_tolerance(spread_of_masses(item, work.blocks), task.tol)
-    first_target = FIRST_TARGET
+    first_target = HOST_FIRST_TARGET
     if task.warm.size:  # a warm support is likely to be right
         first_target = TARGET_SHARE * tol
     goal = Goal(tol=tol, enough=tol, first_target=first_target, max_iter=task.max_iter)
