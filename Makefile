@@ -13,7 +13,7 @@ done)
 OLDEST_PYTHON ?= $(call find_python,3.10)
 NEWEST_PYTHON ?= $(call find_python,3.13 3.12 3.11 3.10)
 
-.PHONY: demo docs test test-oldest test-newest lint setup
+.PHONY: demo docs test test-all test-oldest test-newest lint setup
 
 demo: .venv/.plot
 	$(BIN)/python examples/demo.py
@@ -22,6 +22,9 @@ docs: .venv/.docs
 	$(BIN)/python -m mkdocs build --strict
 
 test: .venv/.dev
+	$(BIN)/python -m pytest -m "not slow" $(PYTEST_ARGS)
+
+test-all: .venv/.dev
 	$(BIN)/python -m pytest $(PYTEST_ARGS)
 
 test-oldest: .venv-oldest/.test

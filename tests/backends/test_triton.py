@@ -88,7 +88,12 @@ def run(problem, device, backend, **options):
     return solution, solution.u.detach().cpu(), [grad.cpu() for grad in grads]
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
+SLOW = {"several warps", "steps 0", "binary 0", "alternating 0"} if DEVICE == "cpu" else set()
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in PROBLEMS]
+)
 def test_both_back_ends_agree(name):
     problem = PROBLEMS[name]
     (expected, u, grads), (got, v, others) = (

@@ -27,7 +27,9 @@ def quietly(*arguments, **options):
     return result
 
 
-@pytest.mark.parametrize("group", range(4))
+@pytest.mark.parametrize(
+    "group", [0, 2, *(pytest.param(group, marks=pytest.mark.slow) for group in (1, 3))]
+)
 def test_regressions_against_clarabel(group):
     converged = {dtype: [] for dtype in ALLOWED}
     for seed in range(group * GROUP, (group + 1) * GROUP):

@@ -12,9 +12,12 @@ from torchgfl import first_change_points, lars, path
 from torchgfl._backends.cpu import bcd
 from torchgfl._backends.cpu.lars import _descend
 from torchgfl._backends.cpu.pointers import rows_at
+from torchgfl._utils.linking import KernelCompiler
 
 N = 17
 D = 1 / log_uniform(N - 1).numpy()
+# Under a plain njit, a step's name could resolve to an entry's private copy, with other arguments.
+caller_of_steps = njit(pipeline_class=KernelCompiler)
 
 
 def design(d):
@@ -28,7 +31,7 @@ def test_lemma_for_the_correlations():
 
 
 def test_lemmas_for_the_gram_matrix_and_its_product():
-    correlate = njit(lambda C, mass, beta, S, row: bcd._correlate(C, mass, beta, S, row))
+    correlate = caller_of_steps(lambda C, mass, beta, S, row: bcd._correlate(C, mass, beta, S, row))
     for R in (np.eye(N - 1), randn(N - 1, 3).numpy()):
         S = np.empty_like(R)
         correlate(0 * R, np.arange(1.0, N + 1), D[:, None] * R, S, np.empty(R.shape[1]))
@@ -43,7 +46,7 @@ def test_lemma_for_the_inverse():
         np.isin(np.arange(N + 1) - 1, [-1, *A, N - 1]),
     )
 
-    @njit
+    @caller_of_steps
     def descend(V, line, active):
         rows, scratch = np.int64(V.ctypes.data), np.int64(line.ctypes.data)
         _descend(rows_at(rows, 1), rows_at(scratch, 1), 1, active, N, 1.0)
