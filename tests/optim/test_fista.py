@@ -202,7 +202,8 @@ def test_a_scalar_loss_over_a_padded_batch():
     ],
     ids=["penalty", "constraint", "two terms", "three terms", "constraint and term"],
 )
-def test_gradcheck(make):
+@pytest.mark.parametrize("fast_mode", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_gradcheck(make, fast_mode):
     y, w = signal("steps", 6, 2), log_uniform(5, decades=0.3)
     point = [x.requires_grad_() for x in (y, torch.tensor(1.0).double(), w)]
 
@@ -213,7 +214,7 @@ def test_gradcheck(make):
         result = fista(loss, torch.zeros_like(y), make(strength, w), params=[y], tol=1e-12)
         return result.x, result.objective
 
-    assert gradcheck(minimiser, point, fast_mode=True)  # each evaluation is a whole run
+    assert gradcheck(minimiser, point, fast_mode=fast_mode)  # each evaluation is a whole run
     assert gradcheck(lambda y, strength, w: make(strength, w).prox(y, 0.7), point, eps=1e-4)
 
 
